@@ -1,0 +1,3 @@
+"""What every family is built from. Internal, apart from `constraints`."""
+
+from . import transforms as transforms  # fills torch's registries for our constraints

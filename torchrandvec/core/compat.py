@@ -1,0 +1,31 @@
+"""Every call to a private torch function, so that a torch upgrade is checked in one place."""
+
+import torch
+from torch import Generator, Tensor
+
+
+def all_true(mask: Tensor) -> bool:
+    """Whether every entry holds. Unlike `mask.all()`, this may be branched on under `vmap`."""
+    return bool(torch._is_all_true(mask))
+
+
+def autocast_enabled() -> bool:
+    """Whether autocast is on for any device."""
+    return torch._C._is_any_autocast_enabled()
+
+
+def transforms_active() -> bool:
+    """Whether a `torch.func` transform or forward-mode differentiation is running."""
+    return (
+        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def default_validation() -> bool:
+    """The switch that `pyro.enable_validation` and `set_default_validate_args` set."""
+    return torch.distributions.Distribution._validate_args
+
+
+def standard_gamma(concentration: Tensor, generator: Generator | None) -> Tensor:
+    """Gamma draws from torch's kernel, which alone takes a generator."""
+    return torch._standard_gamma(concentration, generator=generator)

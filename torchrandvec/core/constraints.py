@@ -1,0 +1,201 @@
+"""Supports and parameter domains, each known to both `biject_to` and `transform_to`.
+
+torch looks bijections up by exact type, and has none for its matrix constraints. These types are
+our own, so that filling the registries replaces no entry of torch or Pyro. Pyro's parameter store
+pickles them by module and class name: neither may change.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints as stock
+
+__all__ = [
+    "ProductSupport",
+    "corr_cholesky",
+    "correlation_matrix",
+    "lower_cholesky",
+    "mean_and_covariance",
+    "open_unit_cube",
+    "positive_definite",
+    "positive_or_infinite",
+    "sphere",
+    "stiefel",
+    "symmetric",
+]
+
+# Wide enough for float32 rounding, which survives a cast to float64.
+ROUNDING = 1e-4
+
+
+class Constraint(stock.Constraint):
+    """A set given by named conditions, so that a refusal can say which of them failed."""
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        """For each phrase that completes "must be ...", which events meet it."""
+        raise NotImplementedError
+
+    def surely_holds(self, value: Tensor) -> bool:
+        """A cheap test of all events at once, for the tuned path. False means only "check"."""
+        return False
+
+    def check(self, value: Tensor) -> Tensor:
+        valid, *others = self.conditions(value.detach(), ROUNDING).values()
+        for other in others:
+            valid = valid & other
+        return valid
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+def _every_entry(mask: Tensor) -> Tensor:
+    return mask.flatten(-2).all(-1)
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+class PositiveOrInfinite(Constraint):
+    """Degrees of freedom, where infinity stands for the Gaussian limit."""
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        return {"positive": value > 0}
+
+
+class Sphere(Constraint):
+    """Unit vectors."""
+
+    event_dim = 1
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        error = (torch.linalg.vector_norm(value, dim=-1) - 1).abs()
+        return {"a unit vector (norm 1)": error <= tolerance}
+
+
+class OpenUnitCube(Constraint):
+    """Vectors with every coordinate strictly between 0 and 1."""
+
+    event_dim = 1
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        return {"strictly between 0 and 1": ((value > 0) & (value < 1)).all(-1)}
+
+    def surely_holds(self, value: Tensor) -> bool:
+        low, high = value.aminmax()
+        return low.item() > 0 and high.item() < 1
+
+
+class Symmetric(Constraint):
+    """Symmetric matrices."""
+
+    event_dim = 2
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        size = value.abs().amax((-2, -1), keepdim=True)
+        return {"symmetric": _every_entry((value - value.mT).abs() <= tolerance * size)}
+
+    def surely_holds(self, value: Tensor) -> bool:
+        return torch.equal(value, value.mT)
+
+
+class PositiveDefinite(Constraint):
+    """Symmetric positive definite matrices."""
+
+    event_dim = 2
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        # Measured against the diagonal, so that a variable with a large scale hides nothing.
+        scale = _diagonal(value).abs().sqrt()
+        allowed = tolerance * scale[..., :, None] * scale[..., None, :]
+        return {
+            "symmetric": _every_entry((value - value.mT).abs() <= allowed),
+            "positive definite": torch.linalg.cholesky_ex(value).info == 0,
+        }
+
+
+class CorrelationMatrix(PositiveDefinite):
+    """Positive definite matrices with ones on the diagonal."""
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        unit = ((_diagonal(value) - 1).abs() <= tolerance).all(-1)
+        definite = super().conditions(value, tolerance)
+        return {"a correlation matrix, with ones on the diagonal": unit, **definite}
+
+
+class LowerCholesky(Constraint):
+    """Lower triangular matrices with a positive diagonal."""
+
+    event_dim = 2
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        return {
+            "lower triangular": _every_entry(value.tril() == value),
+            "positive on the diagonal": (_diagonal(value) > 0).all(-1),
+        }
+
+
+class CorrCholesky(LowerCholesky):
+    """Lower Cholesky factors of correlation matrices."""
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        unit = ((torch.linalg.vector_norm(value, dim=-1) - 1).abs() <= tolerance).all(-1)
+        lower = super().conditions(value, tolerance)
+        return {**lower, "the factor of a correlation matrix, with rows of norm 1": unit}
+
+
+class MeanAndCovariance(Constraint):
+    """A mean in row 0 above a positive definite matrix, of shape `(d + 1, d)`."""
+
+    event_dim = 2
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        covariance = positive_definite.conditions(value[..., 1:, :], tolerance)
+        return {
+            "finite in row 0": value[..., 0, :].isfinite().all(-1),
+            **{f"{phrase} below row 0": met for phrase, met in covariance.items()},
+        }
+
+
+class Stiefel(Constraint):
+    """Matrices with orthonormal columns."""
+
+    event_dim = 2
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        identity = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
+        error = (value.mT @ value - identity).abs()
+        return {"a matrix with orthonormal columns": _every_entry(error <= tolerance)}
+
+
+class ProductSupport(Constraint):
+    """Vectors whose coordinate `j` lies in the scalar constraint `factors[j]`."""
+
+    event_dim = 1
+
+    def __init__(self, factors: Sequence[stock.Constraint]) -> None:
+        self.factors = tuple(factors)
+        self.is_discrete = any(factor.is_discrete for factor in self.factors)
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        return {
+            f"in {factor} at coordinate {j}": factor.check(value[..., j])
+            for j, factor in enumerate(self.factors)
+        }
+
+    def __repr__(self) -> str:
+        return f"ProductSupport({list(self.factors)})"
+
+
+positive_or_infinite = PositiveOrInfinite()
+sphere = Sphere()
+open_unit_cube = OpenUnitCube()
+symmetric = Symmetric()
+positive_definite = PositiveDefinite()
+correlation_matrix = CorrelationMatrix()
+lower_cholesky = LowerCholesky()
+corr_cholesky = CorrCholesky()
+mean_and_covariance = MeanAndCovariance()
+stiefel = Stiefel()

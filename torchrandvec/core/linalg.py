@@ -1,0 +1,79 @@
+"""Batched linear algebra in which a factor shared by the batch costs one matrix product."""
+
+import torch
+from torch import Tensor
+
+from .device import on_host
+
+# Up to this size a product with the inverse factor is as accurate as a solve, and faster.
+_INVERT_UP_TO = 64
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor, or NaN where there is none. It neither raises nor waits for the device."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    if on_host(matrix) and not info.any():
+        return factor
+    return torch.where(info[..., None, None] == 0, factor, torch.nan)
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """One identity matrix, as wide as `matrix`."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The diagonal of each matrix, as a view."""
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def half_log_det(tril: Tensor) -> Tensor:
+    """Half the log determinant of `tril @ tril.mT`."""
+    return diagonal(tril).log().sum(-1)
+
+
+def invert_lower(tril: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix."""
+    return torch.linalg.solve_triangular(tril, identity_like(tril), upper=False)
+
+
+def symmetrize(matrix: Tensor) -> Tensor:
+    """The symmetric part."""
+    return (matrix + matrix.mT) * 0.5
+
+
+def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`matrix @ v` for each vector `v` on the last axis; batch axes broadcast."""
+    if matrix.dim() == 2:
+        return vectors @ matrix.mT
+    return torch.einsum("...ij,...j->...i", matrix, vectors)
+
+
+def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:
+    """`inverse(tril) @ v` for each vector `v` on the last axis; batch axes broadcast."""
+    size = tril.shape[-1]
+    if size <= _INVERT_UP_TO and vectors.numel() >= 4 * tril.numel():
+        return matvec(invert_lower(tril), vectors)
+    if tril.dim() == 2:
+        rows = vectors.reshape(-1, size)
+        solved = torch.linalg.solve_triangular(tril.mT, rows, upper=True, left=False)
+        return solved.reshape(vectors.shape)
+    if vectors.numel() * size > tril.numel():  # broadcasting would copy each factor many times
+        return matvec(invert_lower(tril), vectors)
+    return torch.linalg.solve_triangular(tril, vectors[..., None], upper=False)[..., 0]
+
+
+def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
+    """The quadratic form `v' inverse(tril tril') v`."""
+    return solve_lower(tril, vectors).square().sum(-1)
+
+
+def gram(factor: Tensor) -> Tensor:
+    """`factor @ factor.mT`, exactly symmetric and still positive definite after rounding."""
+    product = symmetrize(factor @ factor.mT)
+    return torch.addcmul(product, product, identity_like(product), value=diagonal_lift(factor))
+
+
+def diagonal_lift(factor: Tensor) -> float:
+    """The relative rise of a Gram matrix's diagonal that outweighs the product's rounding."""
+    return 2 * (factor.shape[-1] + 1) * torch.finfo(factor.dtype).eps

@@ -1,0 +1,61 @@
+"""Raw noise, in the dtype and on the device of a given tensor."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from .bits import random_words
+from .blocks import fill_rows
+from .device import on_host
+from .parameters import Shape
+
+# Below these counts one call of torch's generator beats a dozen whole-tensor operations.
+_BULK_UNIFORM = 1 << 13
+_BULK_NORMAL = {torch.float32: 1 << 14, torch.float64: 1 << 12}
+
+
+def uniform(shape: Shape, like: Tensor, generator: Generator | None = None) -> Tensor:
+    """Uniform draws strictly inside (0, 1)."""
+    count = math.prod(shape)
+    if count >= _BULK_UNIFORM and on_host(like):
+        flat = fill_rows(lambda a, b: _bulk_uniform(b - a, like.dtype, generator), count, 1)
+        return flat.view(tuple(shape))
+    draws = torch.rand(tuple(shape), dtype=like.dtype, device=like.device, generator=generator)
+    return draws.clamp_min(torch.finfo(like.dtype).eps / 4)
+
+
+def normal(shape: Shape, like: Tensor, generator: Generator | None = None) -> Tensor:
+    """Standard normal draws."""
+    count = math.prod(shape)
+    if count >= _BULK_NORMAL[like.dtype] and on_host(like):
+        flat = fill_rows(lambda a, b: _box_muller(b - a, like.dtype, generator), count, 1)
+        return flat.view(tuple(shape))
+    return torch.randn(tuple(shape), dtype=like.dtype, device=like.device, generator=generator)
+
+
+def exponential(shape: Shape, like: Tensor, generator: Generator | None = None) -> Tensor:
+    """Standard exponential draws, positive and finite."""
+    return uniform(shape, like, generator).log_().neg_()
+
+
+def _bulk_uniform(count: int, dtype: torch.dtype, generator: Generator | None) -> Tensor:
+    """Random mantissas under the exponent of 1, moved to the midpoints of a grid on (0, 1)."""
+    if dtype == torch.float64:
+        bits, one, mantissa = random_words(count, generator), 0x3FF << 52, 52
+    else:
+        words = random_words((count + 1) // 2, generator)
+        bits, one, mantissa = words.view(torch.int32)[:count], 0x7F << 23, 23
+    bits.bitwise_and_((1 << mantissa) - 1).bitwise_or_(one)
+    return bits.view(dtype).sub_(1 - 2.0 ** -(mantissa + 1))
+
+
+def _box_muller(count: int, dtype: torch.dtype, generator: Generator | None) -> Tensor:
+    half = (count + 1) // 2
+    draws = _bulk_uniform(2 * half, dtype, generator)
+    first, second = draws[:half], draws[half:]
+    radius = torch.log(first).mul_(-2).sqrt_()
+    angle = second.sub_(0.5).mul_(2 * math.pi)
+    torch.cos(angle, out=first).mul_(radius)
+    angle.sin_().mul_(radius)
+    return draws[:count]

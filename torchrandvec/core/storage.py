@@ -1,0 +1,48 @@
+"""The stored form of a distribution: its constructor's arguments, and nothing derived from them.
+
+A later release may change every private attribute and still open the pickle, since public
+signatures are stable. A new format needs a new number here and a migration in `check_format`.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution, Transform
+from torch.nn import Module
+
+FORMAT = 1
+
+
+def check_format(state: dict[str, Any], what: str) -> None:
+    """Refuse a state written by a later release."""
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"this {what} was stored in format {state['format']}, but this release of "
+            f"torchrandvec reads formats up to {FORMAT}; upgrade the package"
+        )
+
+
+def deep_copy(state: Any, memo: dict[int, Any]) -> Any:
+    """`copy.deepcopy`, except that a tensor inside a graph is copied as a leaf, as by pickle."""
+    for tensor in tensors_in(state):
+        if not tensor.is_leaf and id(tensor) not in memo:
+            memo[id(tensor)] = tensor.detach().clone().requires_grad_()
+    return copy.deepcopy(state, memo)
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Every tensor held by `value`, through containers, distributions, transforms and modules."""
+    pending, seen = [value], set()
+    while pending:
+        item = pending.pop()
+        if id(item) in seen:
+            continue
+        seen.add(id(item))
+        if isinstance(item, Tensor):
+            yield item
+        elif isinstance(item, (Distribution, Transform, Module)):
+            pending.extend(vars(item).values())
+        elif isinstance(item, (dict, list, tuple)):
+            pending.extend(item.values() if isinstance(item, dict) else item)

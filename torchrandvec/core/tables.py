@@ -1,0 +1,33 @@
+"""Constant tables, moved to a device once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .device import is_traced
+
+
+class Table:
+    """Numbers fixed at import, such as quadrature nodes or series coefficients."""
+
+    def __init__(self, values: Sequence[float] | Sequence[Sequence[float]] | np.ndarray) -> None:
+        self._values = np.asarray(values, dtype=np.float64).tolist()
+        self._tensors: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def like(self, tensor: Tensor) -> Tensor:
+        """The table in the dtype and on the device of `tensor`. Never write to it."""
+        if is_traced():
+            return torch.tensor(self._values, dtype=tensor.dtype, device=tensor.device)
+        key = (tensor.dtype, tensor.device)
+        if key not in self._tensors:
+            with torch.inference_mode(False):
+                self._tensors[key] = torch.tensor(self._values, dtype=key[0], device=key[1])
+        return self._tensors[key]
+
+
+def gauss_legendre(count: int) -> tuple[Table, Table]:
+    """Nodes and weights of the Gauss-Legendre rule on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return Table((nodes + 1) / 2), Table(weights / 2)

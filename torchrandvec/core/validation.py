@@ -1,0 +1,118 @@
+"""Refusals that name the argument, what was expected and what came."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints as stock
+
+from . import compat
+from .constraints import ROUNDING, Constraint, PositiveOrInfinite
+from .device import on_host
+
+_HALF_ROUNDING = 2.0**-6
+_SHOWN_ENTRIES = 16
+
+
+def validating(validate_args: bool | None = None) -> bool:
+    """Whether to check values: the caller's choice, or else torch's and Pyro's global switch."""
+    return compat.default_validation() if validate_args is None else validate_args
+
+
+def require(name: str, value: Tensor, constraint: stock.Constraint) -> None:
+    """Raise `ValueError` unless `value` is finite and every event of it meets `constraint`."""
+    if value.numel() == 0:
+        return
+    value = value.detach()
+    if not isinstance(constraint, PositiveOrInfinite):
+        require_finite(name, value)
+    if not isinstance(constraint, Constraint):
+        if not _is_real(constraint):
+            require_that(name, value, constraint.check(value), _describe(constraint))
+        return
+    if on_host(value) and constraint.surely_holds(value):
+        return
+    if compat.all_true(constraint.check(value)):
+        return
+    tolerance = _HALF_ROUNDING if _came_from_half(value) else ROUNDING
+    for phrase, met in constraint.conditions(value, tolerance).items():
+        require_that(name, value, met, phrase)
+
+
+def require_finite(name: str, value: Tensor) -> None:
+    """Raise `ValueError` if `value` holds NaN or an infinity."""
+    if not surely_finite(value):
+        require_that(name, value, value.isfinite(), "finite, with no NaN")
+
+
+def surely_finite(value: Tensor) -> bool:
+    """A one-pass test on the host. False means only "check", since a sum can overflow."""
+    return on_host(value) and math.isfinite(value.detach().sum().item())
+
+
+def require_that(name: str, value: Tensor, met: Tensor, expected: str) -> None:
+    """Raise "`name` must be `expected`" unless `met`, which has one entry per event, all holds."""
+    if compat.all_true(met):
+        return
+    index = tuple(met.logical_not().nonzero()[0].tolist())
+    fits = value.shape[: met.dim()] == met.shape
+    where = f" at index {index}" if index else ""
+    raise ValueError(
+        f"{name} must be {expected}, but got {_show(value[index] if fits else value)}{where}"
+    )
+
+
+def require_shape(name: str, value: Tensor, *trailing: int | str) -> None:
+    """Raise `ValueError` unless the shape ends in `trailing`.
+
+    A letter stands for any positive size, the same wherever it occurs: `"d", "d"` is square.
+    """
+    fits = value.dim() >= len(trailing)
+    letters: dict[str, int] = {}
+    for size, wanted in zip(reversed(value.shape), reversed(trailing)):
+        if isinstance(wanted, str):
+            fits = fits and size > 0 and letters.setdefault(wanted, size) == size
+        else:
+            fits = fits and size == wanted
+    if not fits:
+        expected = ", ".join(["...", *map(str, trailing)])
+        raise ValueError(f"{name} must have shape ({expected}), but got {tuple(value.shape)}")
+
+
+def _came_from_half(value: Tensor) -> bool:
+    """Whether every entry is a half-precision number, as the output of autocast is."""
+    return value.dtype == torch.float32 and any(
+        compat.all_true(value.to(half) == value) for half in (torch.bfloat16, torch.float16)
+    )
+
+
+def _is_real(constraint: stock.Constraint) -> bool:
+    if isinstance(constraint, stock.independent):
+        return _is_real(constraint.base_constraint)
+    return isinstance(constraint, type(stock.real))
+
+
+def _describe(constraint: stock.Constraint) -> str:
+    if isinstance(constraint, stock.independent):
+        return _describe(constraint.base_constraint)
+    if isinstance(constraint, stock.greater_than):
+        bound = constraint.lower_bound
+        return "positive" if isinstance(bound, float) and bound == 0 else f"greater than {bound}"
+    if isinstance(constraint, stock.greater_than_eq):
+        bound = constraint.lower_bound
+        return "non-negative" if isinstance(bound, float) and bound == 0 else f"at least {bound}"
+    if isinstance(constraint, stock.interval):
+        return f"between {constraint.lower_bound} and {constraint.upper_bound}"
+    if isinstance(constraint, type(stock.simplex)):
+        return "non-negative with sum 1"
+    if isinstance(constraint, type(stock.nonnegative_integer)):
+        return f"a whole number of at least {constraint.lower_bound}"  # type: ignore[attr-defined]
+    return f"in {constraint}"
+
+
+def _show(value: Tensor) -> str:
+    if value.numel() > _SHOWN_ENTRIES:
+        return f"a tensor of shape {tuple(value.shape)} that is not"
+    if value.dim() == 0:
+        return f"{value.item():.7g}"
+    return f"[{', '.join(_show(row) for row in value)}]"

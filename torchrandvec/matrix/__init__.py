@@ -1,0 +1,5 @@
+"""Random matrices."""
+
+from .normal import MatrixNormal
+
+__all__ = ["MatrixNormal"]
