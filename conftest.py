@@ -23,6 +23,7 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _fresh_state(doctest_namespace):
     doctest_namespace.update(torch=torch, pyro=pyro, rv=rv)
+    pyro.enable_validation(True)  # torch.compile turns it off for the whole process
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
 

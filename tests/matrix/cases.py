@@ -15,4 +15,29 @@ def matrix_normal(d):
     }
 
 
-CASES = [Case(rv.MatrixNormal, matrix_normal)]
+def degrees(d):
+    return Free(
+        d + 9.5, stock.greater_than(d - 1.0), span=(0.15, 1e12), span32=(0.5, 1e7), offset=d - 1
+    )
+
+
+def from_matrix(name):
+    return lambda d: {
+        "df": degrees(d),
+        name: Free(covariance(d), rv.constraints.positive_definite, **SCALES),
+    }
+
+
+def from_factor(d):
+    factor = torch.linalg.cholesky(covariance(d))
+    spans = {"span": (1e-15, 1e15), "span32": (1e-4, 1e4)}
+    return {"df": degrees(d), "scale_tril": Free(factor, rv.constraints.lower_cholesky, **spans)}
+
+
+CASES = [
+    Case(rv.MatrixNormal, matrix_normal),
+    Case(rv.Wishart, from_matrix("covariance_matrix")),
+    Case(rv.InverseWishart, from_matrix("scale_matrix")),
+    Case(rv.WishartCholesky, from_matrix("precision_matrix")),
+    Case(rv.InverseWishartCholesky, from_factor),
+]

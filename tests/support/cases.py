@@ -4,6 +4,7 @@ Each `tests/<family>/cases*.py` holds a list `CASES`. The contract, gradient, de
 property suites run on all of them, and fail if a public distribution has none.
 """
 
+import contextlib
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -122,3 +123,29 @@ def for_cases(keep=lambda case: True):
 
 def filter_cases(keep):
     return [case for case in all_cases() if keep(case)]
+
+
+def has_density(case):
+    return "log_prob" not in case.lacks
+
+
+def has_parameters(case):
+    return bool(case.free)
+
+
+def seeded(seed=0, device="cpu"):
+    return torch.Generator(device).manual_seed(seed)
+
+
+def draw(law, sample_shape=(), **options):
+    """`rsample` where the law has it."""
+    return (law.rsample if law.has_rsample else law.sample)(sample_shape, **options)
+
+
+def closed_forms(law):
+    """The moments and entropy that the law provides, by name."""
+    found = {}
+    for name in ("mean", "variance", "mode", "entropy"):
+        with contextlib.suppress(NotImplementedError):
+            found[name] = law.entropy() if name == "entropy" else getattr(law, name)
+    return found

@@ -10,7 +10,7 @@ import functools
 import torch
 from torch import Generator, Tensor
 
-_SPAN = 1 << 17  # words mixed at a time, to stay in the second-level cache
+_SPAN = 1 << 18  # words mixed at a time, to stay in cache
 _INCREMENT = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, None))
 

@@ -4,6 +4,7 @@ A temporary of a few megabytes stays in cache and is reused by the allocator; on
 batch costs a page fault every 4 kB, and multiplies peak memory.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -26,6 +27,16 @@ def allocate(shape: Shape, like: Tensor) -> Tensor:
     return like.new_empty(shape)
 
 
+@functools.cache
+def _keep_temporaries_mapped() -> None:
+    """Allocate and free one large buffer, untouched.
+
+    glibc hands freed memory back to the kernel above twice the largest buffer that it has seen
+    freed. In a fresh process every block would then fault its temporaries in again.
+    """
+    torch.empty(_FRESH_PAGES_BYTES - (1 << 16), dtype=torch.uint8, device="cpu")
+
+
 def block_rows(rows: int, row_elements: int) -> int:
     """Rows to a block, such that blocks are even and hold about `BLOCK_ELEMENTS` numbers."""
     blocks = max(1, round(rows * row_elements / BLOCK_ELEMENTS))
@@ -34,6 +45,7 @@ def block_rows(rows: int, row_elements: int) -> int:
 
 def fill_rows(compute: Callable[[int, int], Tensor], rows: int, row_elements: int) -> Tensor:
     """Concatenate `compute(start, stop)` over blocks of `rows`, each `row_elements` of work."""
+    _keep_temporaries_mapped()
     step = block_rows(rows, row_elements)
     first = compute(0, min(step, rows))
     if step >= rows:

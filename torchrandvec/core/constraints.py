@@ -98,7 +98,12 @@ class Symmetric(Constraint):
         return {"symmetric": _every_entry((value - value.mT).abs() <= tolerance * size)}
 
     def surely_holds(self, value: Tensor) -> bool:
-        return torch.equal(value, value.mT)
+        size = value.shape[-1]
+        if size > 4:
+            return torch.equal(value, value.mT)
+        # Long strided vectors compare faster than many rows of two or three.
+        pairs = [(i, j) for i in range(size) for j in range(i)]
+        return all(torch.equal(value[..., i, j], value[..., j, i]) for i, j in pairs)
 
 
 class PositiveDefinite(Constraint):

@@ -11,12 +11,14 @@ from torch.distributions.constraints import Constraint
 
 from . import storage
 from .blocks import block_rows, fill_rows
+from .compat import all_true
 from .device import on_host, tuned
 from .parameters import Shape, TensorLike, as_tensor_like, broadcast_shapes
 from .precision import full_precision, protect_methods
 from .validation import require, require_shape, surely_finite
 
 D = TypeVar("D", bound="Distribution")
+E = TypeVar("E", bound="Distribution")
 T = TypeVar("T")
 
 
@@ -159,14 +161,23 @@ class Distribution(TorchDistribution):
         split = len(shape) - len(self._parameter_shape)
         outer, inner = shape[:split], shape[split:]
         if not self._splits(outer):
-            return self._draw(shape, generator).contiguous()
+            return self._checked_draw(shape, generator).contiguous()
         law = self._for_one_call()
         draws = fill_rows(
-            lambda start, stop: law._draw(Size((stop - start, *inner)), generator),
+            lambda start, stop: law._checked_draw(Size((stop - start, *inner)), generator),
             outer.numel(),
             self._row_elements,
         )
         return draws.view(shape + self._event_shape)
+
+    def _checked_draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        draws = self._draw(shape, generator)
+        if self._validate_args and not (surely_finite(draws) or all_true(draws.isfinite())):
+            raise ValueError(
+                f"a draw of {type(self).__name__} overflows {draws.dtype}: "
+                "its parameters are outside the range documented for this dtype"
+            )
+        return draws
 
     @property
     def _row_elements(self) -> int:
@@ -196,6 +207,12 @@ class Distribution(TorchDistribution):
     def _expanded(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
         """A view of `tensor` with the full batch shape before its last `event_dim` axes."""
         return tensor.expand(self._batch_shape + tensor.shape[tensor.dim() - event_dim :])
+
+    def _spread(self, derived: D) -> D:
+        """A law derived from the unexpanded parameters, over this law's batch as well."""
+        shapes = {"the distribution": self._batch_shape, "the arguments": derived._batch_shape}
+        shape = broadcast_shapes(shapes)
+        return derived if shape == derived._batch_shape else derived.expand(shape)
 
     def _meet(self: D, name: str, value: TensorLike) -> tuple[D, Tensor]:
         """This law and an argument in one dtype: float64 data widens float32 parameters."""
@@ -241,6 +258,18 @@ class Distribution(TorchDistribution):
             for name, value in self._arguments.items()
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def comparable(p: D, q: E) -> tuple[D, E, Size]:
+    """Two laws over the same events in one dtype, and their joint batch shape, as a KL needs."""
+    if p._event_shape != q._event_shape:
+        raise ValueError(
+            "the two distributions must have one event shape, "
+            f"but got {tuple(p._event_shape)} and {tuple(q._event_shape)}"
+        )
+    shape = broadcast_shapes({"the first law": p._batch_shape, "the second": q._batch_shape})
+    name = "the other distribution"
+    return p._meet(name, q._like)[0], q._meet(name, p._like)[0], shape
 
 
 class Parameter:

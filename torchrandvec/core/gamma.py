@@ -1,5 +1,7 @@
 """Gamma draws with an exact pathwise derivative in the shape."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -62,10 +64,11 @@ def _draw(a: Tensor, shape: Shape, generator: Generator | None) -> Tensor:
         return _draw(a.double(), shape, generator).to(a.dtype)
     d = a - 1 / 3
     z = noise.normal(shape, a, generator)
-    root = z.mul((9 * d).rsqrt()).add_(1).clamp_min_(torch.finfo(a.dtype).eps)
-    cube = root.square().mul_(root)
+    cube = z.mul((9 * d).rsqrt()).add_(1).clamp_min_(torch.finfo(a.dtype).eps).pow_(3)
     margin = cube.log().sub_(cube).add_(1).mul_(d).addcmul_(z, z, value=0.5)
-    rejected = (margin < noise.uniform(shape, a, generator).log_()).view(-1).nonzero()[:, 0]
+    # exp2 is several times faster than exp or log.
+    chance = margin.mul_(math.log2(math.e)).exp2_()
+    rejected = (chance < noise.uniform(shape, a, generator)).view(-1).nonzero()[:, 0]
     draws = cube.mul_(d)
     again = a.reshape(()) if a.numel() == 1 else expanded.take(rejected)
     return draws.put_(rejected, _draw(again, rejected.shape, generator))

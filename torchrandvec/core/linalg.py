@@ -7,6 +7,8 @@ from .device import on_host
 
 # Up to this size a product with the inverse factor is as accurate as a solve, and faster.
 _INVERT_UP_TO = 64
+_TALL = 4096
+_FOLD = 64
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -47,6 +49,53 @@ def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     if matrix.dim() == 2:
         return vectors @ matrix.mT
     return torch.einsum("...ij,...j->...i", matrix, vectors)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, without copying a matrix for each member of a batch that shares it."""
+    if right.dim() == 2 or left.shape[:-2] == right.shape[:-2]:
+        return left @ right
+    return torch.einsum("...ij,...jk->...ik", left, right)
+
+
+def sandwich(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+    """`left @ middle @ right.mT`."""
+    if left.dim() == right.dim() == 2 and middle.dim() > 2:
+        rows_first = middle.movedim(-2, 0)
+        if rows_first.is_contiguous():
+            product = (left @ rows_first.flatten(1)).unflatten(1, rows_first.shape[1:])
+            return (product @ right.mT).movedim(0, -2)
+        return left @ (middle @ right.mT)
+    return matmul(left, matmul(middle, right.mT))
+
+
+def column_sums(rows: Tensor) -> Tensor:
+    """The sum over the second-to-last axis."""
+    count, width = rows.shape[-2:]
+    if count < _TALL or width >= _FOLD or not on_host(rows):
+        return rows.sum(-2)
+    # Folding short rows into long ones lets the sum use vector instructions.
+    even = count - count % _FOLD
+    folded = rows[..., :even, :].unflatten(-2, (-1, _FOLD)).sum(-3)
+    return folded.sum(-2) + rows[..., even:, :].sum(-2)
+
+
+def cross_products(left: Tensor, right: Tensor) -> Tensor:
+    """`left.mT @ right` for two tall matrices."""
+    count = left.shape[-2]
+    if count < _TALL or left.shape[-1] >= _FOLD or not on_host(left):
+        return left.mT @ right
+    # A product with a tiny result runs on one thread; a batch of them runs on all.
+    even = count - count % _FOLD
+    a, b = (each[..., :even, :].unflatten(-2, (_FOLD, -1)) for each in (left, right))
+    return (a.mT @ b).sum(-3) + left[..., even:, :].mT @ right[..., even:, :]
+
+
+def fill_below_diagonal(entries: Tensor, size: int) -> Tensor:
+    """Matrices whose strictly lower triangle holds the last axis of `entries`, row by row."""
+    rows, cols = torch.tril_indices(size, size, -1, device=entries.device)
+    flat = entries.new_zeros(*entries.shape[:-1], size * size)
+    return flat.index_copy(-1, rows * size + cols, entries).unflatten(-1, (size, size))
 
 
 def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:

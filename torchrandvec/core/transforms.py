@@ -62,14 +62,6 @@ class _FromTriangle(Bijection):
     def inverse_shape(self, shape: Shape) -> Size:
         return Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
 
-    @staticmethod
-    def _scatter(x: Tensor, side: int) -> Tensor:
-        """The strictly lower triangle filled from `x`, row by row."""
-        rows, cols = _strictly_lower(side, x)
-        flat = x.new_zeros(*x.shape[:-1], side * side).index_copy(-1, rows * side + cols, x)
-        return flat.unflatten(-1, (side, side))
-
-
 class SymmetricTransform(_FromTriangle):
     """Fills a symmetric matrix from its diagonal and lower triangle."""
 
@@ -77,7 +69,7 @@ class SymmetricTransform(_FromTriangle):
 
     def _call(self, x: Tensor) -> Tensor:
         side = _side(x.shape[-1])
-        lower = self._scatter(x[..., side:], side)
+        lower = linalg.fill_below_diagonal(x[..., side:], side)
         return lower + lower.mT + torch.diag_embed(x[..., :side])
 
     def _inverse(self, y: Tensor) -> Tensor:
@@ -100,7 +92,7 @@ class LowerCholeskyTransform(_FromTriangle):
     def _call(self, x: Tensor) -> Tensor:
         side = _side(x.shape[-1])
         shrink = _row_numbers(side, x).clamp_min(1).rsqrt()[:, None]
-        lower = self._scatter(x[..., side:], side)
+        lower = linalg.fill_below_diagonal(x[..., side:], side)
         return torch.addcmul(linalg.identity_like(lower), lower, shrink) * x[..., :side, None].exp()
 
     def _inverse(self, y: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Random matrices."""
 
+from .inverse_wishart import InverseWishart
 from .normal import MatrixNormal
+from .wishart import Wishart
 
-__all__ = ["MatrixNormal"]
+__all__ = ["InverseWishart", "MatrixNormal", "Wishart"]

@@ -1,0 +1,84 @@
+"""Time each row beside its peers, and print the peer's time over ours as a Markdown table."""
+
+import argparse
+import dataclasses
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+
+import torch
+
+from .row import Setting
+from .timing import load_rows, median_times
+
+PACKAGES = "torch numpy scipy statsmodels pyvinecopulib power-spherical igraph".split()
+COLUMNS = "Work,Peer,Peer ms,Ours ms,Ratio,Target,Floor ms,float32 ms,Validation".split(",")
+
+
+def describe_machine(device):
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    hardware = names[0] if names else platform.processor()
+    if device != "cpu":
+        hardware += f" with {torch.cuda.get_device_name(device)}"
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    return (
+        f"{hardware}, {os.cpu_count()} cores, {torch.get_num_threads()} threads; "
+        f"Python {platform.python_version()}, {versions}"
+    )
+
+
+def as_array(result):
+    return result.detach().cpu().numpy() if torch.is_tensor(result) else result
+
+
+def measure(row, setting, repeats, quick):
+    work = row.work(setting)
+    for peer in work.peers.values():
+        work.check(as_array(work.ours()), as_array(peer()))
+    calls = {"ours": work.ours, **work.peers}
+    if work.floor:
+        calls["floor"] = work.floor
+    if not quick:
+        calls["validated"] = row.work(dataclasses.replace(setting, validate=True)).ours
+        calls["float32"] = row.work(dataclasses.replace(setting, dtype=torch.float32)).ours
+    times = median_times(calls, repeats)
+    peer = min(work.peers, key=times.get)
+    ratio = times[peer] / times["ours"]
+    ms = {name: f"{1e3 * seconds:.{1 if seconds > 0.01 else 2}f}" for name, seconds in times.items()}
+    return [
+        row.name,
+        peer,
+        ms[peer],
+        ms["ours"],
+        f"**{ratio:.{1 if ratio > 3 else 2}f}x**",
+        f"{row.target:g}x" + ("" if ratio >= row.target else " (missed)"),
+        ms.get("floor", ""),
+        ms.get("float32", ""),
+        "" if quick else f"{times['validated'] / times['ours'] - 1:+.0%}",
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("-k", default="", help="only rows whose name holds this")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--quick", action="store_true", help="three repeats, float64 only")
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    torch.manual_seed(0)
+    print(describe_machine(arguments.device), end="\n\n")
+    print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
+    repeats = 3 if arguments.quick else arguments.repeats
+    for row in load_rows(arguments.k):
+        with torch.set_grad_enabled(row.needs_grad):
+            cells = measure(row, Setting(device=arguments.device), repeats, arguments.quick)
+        print("|", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

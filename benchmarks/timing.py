@@ -1,0 +1,47 @@
+"""Finding the rows and timing calls."""
+
+import importlib
+import pkgutil
+import statistics
+import time
+
+import torch
+
+from . import rows
+
+
+def load_rows(keyword=""):
+    found = []
+    for module in pkgutil.iter_modules(rows.__path__):
+        try:
+            found += importlib.import_module(f"{rows.__name__}.{module.name}").ROWS
+        except Exception as error:
+            print(f"UNFINISHED {module.name}: {error!r}")
+    return [row for row in found if keyword.lower() in row.name.lower()]
+
+
+def time_once(call):
+    start = time.perf_counter()
+    call()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def median_times(calls, repeats, turn=0.03):
+    """Median seconds of each named call, over interleaved turns after a warm-up.
+
+    Each turn starts with a pause, since one library's idle threads spin for a while and would
+    slow the next. A quick call then runs for `turn` seconds and gives its median.
+    """
+    for call in calls.values():
+        call()
+    times = {name: [] for name in calls}
+    for _ in range(repeats):
+        for name, call in calls.items():
+            time.sleep(0.15)
+            samples = [time_once(call)]
+            while sum(samples) < turn or (len(samples) < 3 and sum(samples) < 10 * turn):
+                samples.append(time_once(call))
+            times[name].append(statistics.median(samples))
+    return {name: statistics.median(values) for name, values in times.items()}

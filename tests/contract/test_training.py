@@ -1,0 +1,50 @@
+"""Autocast, `torch.func` and `torch.compile`."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.support.cases import draw, for_cases, has_density, has_parameters, seeded
+
+
+@for_cases()
+def test_autocast_changes_nothing(case, device):
+    def run():
+        law = case.make(values, torch.float32, device)
+        x = draw(law, (5,), generator=seeded(0, device))
+        return x, law.log_prob(x) if has_density(case) else x
+
+    values = case.values(torch.float32, device, (2,), requires_grad=True)
+    with torch.autocast(device.type, torch.bfloat16):
+        results = run()
+    assert_close(results, run())
+
+
+@for_cases(lambda case: has_parameters(case) and "raw_inputs" not in case.lacks)
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16], ids=str)
+def test_half_precision_parameters_compute_in_float32(case, half):
+    law = case.make(case.values(half), torch.float32)
+    x = draw(law, (5,))
+    assert x.dtype == torch.float32
+    assert (law.log_prob(x) if has_density(case) else x).isfinite().all()
+
+
+@for_cases(has_density)
+def test_vmap_over_values(case):
+    law = case.make()
+    x = law.sample((3,))
+    assert_close(torch.func.vmap(law.log_prob)(x), law.log_prob(x))
+
+
+@for_cases(lambda case: has_density(case) and has_parameters(case))
+def test_per_sample_gradients_with_torch_func(case):
+    def log_prob(values, x):
+        return case.make(values).log_prob(x)
+
+    values = case.values(batch_shape=(3,), requires_grad=True)
+    x = case.make(values).sample()
+    total = log_prob(values, x).sum()
+    expected = torch.autograd.grad(total, list(values.values()), materialize_grads=True)
+    detached = {name: value.detach() for name, value in values.items()}
+    got = torch.func.vmap(torch.func.grad(log_prob))(detached, x)
+    assert_close(tuple(got.values()), expected)

@@ -1,0 +1,113 @@
+"""The laws of the lower Cholesky factors of Wishart and inverse Wishart matrices."""
+
+import math
+
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import register_kl
+
+from ..core import constraints, linalg
+from ..special.student import log_gamma_ratio
+from .bartlett import BartlettLaw, bartlett_kl
+from .inverse_wishart import InverseWishartBase, ratio_or_divergent
+from .wishart import WishartBase
+
+
+class FactorLaw(BartlettLaw):
+    """The factor `C` in place of `X = C C'`, whose Jacobian is `2^d prod C[i, i]^(d - i)`."""
+
+    support = constraints.lower_cholesky
+
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        return self._draw_factor(shape, generator)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        return self._invariant_log_prob(value) - self._log_volume(linalg.diagonal(value).log())
+
+    def _entropy(self) -> Tensor:
+        return self._invariant_entropy() + self._log_volume(self._mean_log_diagonal())
+
+    def _log_volume(self, log_diagonal: Tensor) -> Tensor:
+        return (log_diagonal * (self._columns + 1)).sum(-1) - self._dim * math.log(2)
+
+    def _squares_to_the_right(self) -> Tensor:
+        """Entry `(i, j)` is the sum of `L[i, k]^2` over `k > j`."""
+        squares = self._scale_tril.square()
+        return squares @ torch.ones_like(linalg.identity_like(squares)).tril(-1)
+
+
+def _chi_moments(degrees: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of a chi variable."""
+    half = degrees.double() / 2
+    log_ratio = log_gamma_ratio(half, torch.full_like(half, 0.5))
+    mean, variance = (2 * half).sqrt() * log_ratio.exp(), -2 * half * (2 * log_ratio).expm1()
+    return mean.to(degrees.dtype), variance.to(degrees.dtype)
+
+
+class WishartCholesky(FactorLaw, WishartBase):
+    """The lower factor `C` of a `Wishart` matrix `C C'`, with the same arguments.
+
+    The density is against the entries of the lower triangle, so it includes the Jacobian.
+
+    Example:
+        >>> factor = rv.WishartCholesky(5, torch.eye(3)).rsample()
+        >>> torch.equal(factor, factor.tril())
+        True
+    """
+
+    @property
+    def mean(self) -> Tensor:
+        return self._expanded(self._scale_tril * _chi_moments(self._degrees)[0][..., None, :], 2)
+
+    @property
+    def mode(self) -> Tensor:
+        """NaN in the last column for `df < d`."""
+        return self._expanded((self._scale_tril * (self._degrees - 1).sqrt()[..., None, :]), 2)
+
+    @property
+    def variance(self) -> Tensor:
+        own = self._scale_tril.square() * _chi_moments(self._degrees)[1][..., None, :]
+        return self._expanded(own + self._squares_to_the_right(), 2)
+
+
+class InverseWishartCholesky(FactorLaw, InverseWishartBase):
+    """The lower factor `C` of an `InverseWishart` matrix `C C'`, with the same arguments.
+
+    It goes straight into the `scale_tril` of a multivariate normal, with no factorisation.
+
+    Example:
+        >>> factor = rv.InverseWishartCholesky(5, torch.eye(3)).rsample()
+        >>> rv.MultivariateNormal(torch.zeros(3), scale_tril=factor).sample().shape
+        torch.Size([3])
+    """
+
+    @property
+    def mean(self) -> Tensor:
+        """Column `j`, counted from 0, is NaN unless `df > d - j`."""
+        k = self._degrees[..., None, :]
+        mean = torch.where(k > 1, self._scale_tril * self._inverse_chi_moments(k)[0], torch.nan)
+        return self._expanded(mean.tril(), 2)
+
+    @property
+    def mode(self) -> Tensor:
+        shrink = (self._df[..., None] + self._columns + 1).rsqrt()
+        return self._expanded(self._scale_tril * shrink[..., None, :], 2)
+
+    @property
+    def variance(self) -> Tensor:
+        """Column `j` is infinite unless `df > d - j + 1`, and NaN where the mean is."""
+        k = self._degrees[..., None, :]
+        own = self._scale_tril.square() * self._inverse_chi_moments(k)[1]
+        variance = own + ratio_or_divergent(self._squares_to_the_right(), (k - 1) * (k - 2))
+        return self._expanded(torch.where(k > 1, variance, torch.nan).tril(), 2)
+
+    @staticmethod
+    def _inverse_chi_moments(k: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of `1 / chi_k` where `k > 1`, and its variance where `k > 2`."""
+        mean = 1 / _chi_moments(torch.where(k > 1, k - 1, 1))[0]
+        excess = torch.where(k > 2, k - 2, 1)
+        return mean, _chi_moments(excess)[1] / excess.square()
+
+
+register_kl(WishartCholesky, WishartCholesky)(bartlett_kl)
+register_kl(InverseWishartCholesky, InverseWishartCholesky)(bartlett_kl)

@@ -1,0 +1,120 @@
+"""The Wishart distribution."""
+
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import register_kl
+
+from ..core import constraints, linalg, triangular
+from ..core.affine import mapped_factor
+from ..core.parameters import Shape, TensorLike, as_tensors, broadcast_shapes
+from ..core.validation import require, require_shape, validating
+from .bartlett import BartlettLaw, bartlett_kl, require_degrees
+
+
+class WishartBase(BartlettLaw):
+    """The arguments and matrix attributes of `torch.distributions.Wishart`."""
+
+    _inverse = False
+
+    def __init__(
+        self,
+        df: TensorLike,
+        covariance_matrix: TensorLike | None = None,
+        precision_matrix: TensorLike | None = None,
+        scale_tril: TensorLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(
+            df,
+            validate_args,
+            covariance_matrix=covariance_matrix,
+            precision_matrix=precision_matrix,
+            scale_tril=scale_tril,
+        )
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        return self.scale_matrix
+
+    @property
+    def precision_matrix(self) -> Tensor:
+        inverse = linalg.invert_lower(self._scale_tril)
+        return self._expanded(linalg.symmetrize(inverse.mT @ inverse), 2)
+
+
+class Wishart(WishartBase):
+    """The law of a sum of `df` outer products of `N(0, S)` vectors, for any real `df > d - 1`.
+
+    The density is proportional to `det(X)^((df - d - 1)/2) exp(-tr(inverse(S) X) / 2)`. The class
+    replaces `torch.distributions.Wishart`, and never redraws an ill-conditioned matrix.
+
+    Args:
+        df: the degrees of freedom.
+        covariance_matrix: the scale `S`, of shape `(..., d, d)`.
+        precision_matrix: the inverse of `S`, in its place.
+        scale_tril: the lower factor of `S`, in its place.
+
+    Example:
+        >>> rv.Wishart(4, [[2, 1], [1, 3]]).mean
+        tensor([[ 8.0000,  4.0000],
+                [ 4.0000, 12.0000]])
+    """
+
+    support = constraints.positive_definite
+    _screen = (constraints.symmetric,)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._expanded(self._df[..., None, None] * self._scale_matrix, 2)
+
+    @property
+    def mode(self) -> Tensor:
+        """NaN unless `df > d + 1`."""
+        excess = (self._df - self._dim - 1)[..., None, None]
+        return self._expanded(torch.where(excess > 0, excess * self._scale_matrix, torch.nan), 2)
+
+    @property
+    def variance(self) -> Tensor:
+        scale = self._scale_matrix
+        diagonal = linalg.diagonal(scale)
+        spread = scale.square() + diagonal[..., :, None] * diagonal[..., None, :]
+        return self._expanded(self._df[..., None, None] * spread, 2)
+
+    def rsample(
+        self,
+        sample_shape: Shape = (),
+        max_try_correction: int | None = None,
+        *,
+        generator: Generator | None = None,
+    ) -> Tensor:
+        """Draw with pathwise gradients. torch's `max_try_correction` is accepted and not needed."""
+        return super().rsample(sample_shape, generator=generator)
+
+    def affine(self, C: TensorLike) -> "Wishart":
+        """The law of `C @ X @ C.mT`, for `C` of shape `(..., m, d)` with independent rows."""
+        law, C = self._meet("C", C)
+        require_shape("C", C, "m", self._dim)
+        factor = mapped_factor("C", C, law._scale_tril, self._validate_args)
+        return self._spread(Wishart(law._df, scale_tril=factor, validate_args=self._validate_args))
+
+    @classmethod
+    def fit(
+        cls, matrices: TensorLike, df: TensorLike, *, validate_args: bool | None = None
+    ) -> "Wishart":
+        """The maximum-likelihood scale for `matrices` of shape `(..., n, d, d)` at a known `df`."""
+        matrices, df = as_tensors(matrices=matrices, df=df)
+        require_shape("matrices", matrices, "n", "d", "d")
+        broadcast_shapes({"matrices": matrices.shape[:-3], "df": df.shape})
+        if validating(validate_args):
+            require_degrees(df, matrices.shape[-1])
+            require("matrices", matrices, constraints.positive_definite)
+        return cls(df, matrices.mean(-3) / df[..., None, None], validate_args=validate_args)
+
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        return triangular.gram(self._draw_factor(shape, generator))
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        return self._matrix_log_prob(triangular.cholesky(value))
+
+
+register_kl(Wishart, Wishart)(bartlett_kl)
