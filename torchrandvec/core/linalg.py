@@ -60,13 +60,17 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 def sandwich(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
     """`left @ middle @ right.mT`."""
-    if left.dim() == right.dim() == 2 and middle.dim() > 2:
-        rows_first = middle.movedim(-2, 0)
-        if rows_first.is_contiguous():
-            product = (left @ rows_first.flatten(1)).unflatten(1, rows_first.shape[1:])
-            return (product @ right.mT).movedim(0, -2)
-        return left @ (middle @ right.mT)
+    if left.dim() == right.dim() == 2 and middle.dim() > 2 and middle.numel():
+        # Each product moves an axis to the front, and so leaves the next one to contract last.
+        half = right @ middle.reshape(-1, middle.shape[-1]).mT
+        product = left @ half.view(-1, middle.shape[-2]).mT
+        return product.view(len(left), len(right), *middle.shape[:-2]).movedim((0, 1), (-2, -1))
     return matmul(left, matmul(middle, right.mT))
+
+
+def sum_of_squares(matrix: Tensor) -> Tensor:
+    """The squared Frobenius norm of each matrix."""
+    return matrix.square().sum((-2, -1))
 
 
 def column_sums(rows: Tensor) -> Tensor:

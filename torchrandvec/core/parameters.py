@@ -97,7 +97,7 @@ def _prepare(name: str, value: Any) -> Any:
     if isinstance(value, (int, float)):
         return value
     if isinstance(value, (list, tuple, range)):
-        return _stack(name, value) if _holds_tensor(value) else value
+        return _stack(name, value) if _holds_array(value) else value
     array = np.asarray(value)
     if array.dtype == object and array.ndim:  # a pandas frame with nullable columns
         return _prepare(name, _objects_to_floats(name, array))
@@ -115,14 +115,14 @@ def _objects_to_floats(name: str, array: np.ndarray) -> np.ndarray:
         raise ValueError(f"{name} must hold real numbers, but {error}") from None
 
 
-def _holds_tensor(value: Any) -> bool:
+def _holds_array(value: Any) -> bool:
     if isinstance(value, (list, tuple)):
-        return any(_holds_tensor(item) for item in value)
-    return isinstance(value, Tensor)
+        return any(_holds_array(item) for item in value)
+    return isinstance(value, (Tensor, np.ndarray))
 
 
 def _stack(name: str, items: Sequence[Any]) -> Tensor:
-    """Stack a list that holds tensors; `torch.tensor` would drop their gradients."""
+    """Stack a list that holds tensors or arrays; `torch.tensor` would drop gradients and dtypes."""
     tensors = as_tensors(**{f"{name}[{i}]": item for i, item in enumerate(items)})
     if any(tensor.shape != tensors[0].shape for tensor in tensors):
         shapes = [tuple(tensor.shape) for tensor in tensors]

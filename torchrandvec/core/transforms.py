@@ -62,6 +62,7 @@ class _FromTriangle(Bijection):
     def inverse_shape(self, shape: Shape) -> Size:
         return Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
 
+
 class SymmetricTransform(_FromTriangle):
     """Fills a symmetric matrix from its diagonal and lower triangle."""
 
