@@ -1,0 +1,66 @@
+"""Differences of log-gamma and digamma values, without the cancellation of subtracting them.
+
+Each argument is first raised by `_SHIFT` with the recurrence, where Stirling's series is exact to
+rounding. Nothing branches, so derivatives of every order are right.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..core.tables import Table
+
+_SHIFT = 10
+_STEPS = Table(range(_SHIFT))
+# lgamma(a) = (a - 1/2) log a - a + log(2 pi) / 2 + sum of c / a^p, as {p: c}.
+_SERIES = {
+    1: 1 / 12,
+    3: -1 / 360,
+    5: 1 / 1260,
+    7: -1 / 1680,
+    9: 1 / 1188,
+    11: -691 / 360360,
+    13: 1 / 156,
+    15: -3617 / 122400,
+}
+_LOG_GAMMA = Table([[-p for p in _SERIES], list(_SERIES.values())])
+_DIGAMMA = Table([[-1, *(-p - 1 for p in _SERIES)], [-0.5, *(-p * c for p, c in _SERIES.items())]])
+
+
+def log_gamma_ratio(a: Tensor, b: Tensor | float) -> Tensor:
+    """`lgamma(a + b) - lgamma(a) - b log a` for `a > 0` and `b >= 0`; zero at infinite `a`.
+
+    The rounding error is proportional to `b`, however large `a` or small `b` is.
+    """
+    dtype, finite = torch.result_type(a, b), a != math.inf
+    a = torch.where(finite, a, 1.0).double()
+    b = b.double() if isinstance(b, Tensor) else a.new_full((), b)
+    raised = a + _SHIFT
+    growth = torch.log1p(b / raised)
+    ratio = (raised + b - 0.5) * growth - b + _series_change(_LOG_GAMMA, raised, growth)
+    steps = torch.log1p(b[..., None] / (a[..., None] + _STEPS.like(a))).sum(-1)
+    return torch.where(finite, ratio + b * torch.log1p(_SHIFT / a) - steps, 0.0).to(dtype)
+
+
+def digamma_difference(a: Tensor, b: Tensor) -> Tensor:
+    """`digamma(a + b) - digamma(a)`, with relative accuracy."""
+    raised = a + _SHIFT
+    growth = torch.log1p(b / raised)
+    each, b = a[..., None] + _STEPS.like(a), b[..., None]
+    return growth + _series_change(_DIGAMMA, raised, growth) + (b / (each + b) / each).sum(-1)
+
+
+def log_peak(a: Tensor) -> Tensor:
+    """`a log a - a - lgamma(a)`: the log density at the mode of the logarithm of a Gamma(a)."""
+    small, large = a.clamp_max(_SHIFT), a.clamp_min(_SHIFT)
+    powers, coefficients = _LOG_GAMMA.like(a).unbind()
+    series = (coefficients * large[..., None] ** powers).sum(-1)
+    direct = small * (small.log() - 1) - small.lgamma()
+    return torch.where(a < _SHIFT, direct, (large / (2 * math.pi)).log() / 2 - series)
+
+
+def _series_change(series: Table, a: Tensor, growth: Tensor) -> Tensor:
+    """How much a sum of powers changes from `a` to `a exp(growth)`."""
+    powers, coefficients = series.like(a).unbind()
+    return (coefficients * a[..., None] ** powers * (growth[..., None] * powers).expm1()).sum(-1)
