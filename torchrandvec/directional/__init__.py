@@ -1,3 +1,5 @@
-"""Placeholder."""
+"""Random directions and frames: laws on spheres, balls and Stiefel manifolds."""
 
-__all__: list[str] = []
+from .sphere import UniformSphere
+
+__all__ = ["UniformSphere"]

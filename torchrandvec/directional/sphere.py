@@ -1,0 +1,91 @@
+"""The uniform law on the unit sphere."""
+
+import math
+
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import register_kl
+
+from ..core import constraints, noise
+from ..core.distribution import Distribution, comparable
+from ..core.parameters import Device, Shape, as_count, working_dtype
+
+
+def log_sphere_area(dim: int) -> float:
+    """The logarithm of the surface measure of the unit vectors with `dim` coordinates."""
+    return math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+
+
+def uniform_directions(
+    shape: Shape, dim: int, like: Tensor, generator: Generator | None = None
+) -> Tensor:
+    """Uniform unit vectors of shape `(*shape, dim)`, in the dtype and on the device of `like`."""
+    if dim > 3:
+        draws = noise.normal((*shape, dim), like, generator)
+        return draws.div_(torch.linalg.vector_norm(draws, dim=-1, keepdim=True))
+    # So few normal numbers can all be zero in float32, and uniform ones cost less.
+    centred = noise.uniform(shape, like, generator).sub_(0.5)
+    if dim == 1:
+        return torch.copysign(torch.ones_like(centred), centred)[..., None]
+    angle = centred.mul_(2 * math.pi)
+    if dim == 2:
+        return torch.stack([angle.cos(), angle.sin()], -1)
+    height = noise.uniform(shape, like, generator).mul_(2).sub_(1)
+    radius = ((1 - height) * (1 + height)).sqrt_()
+    return torch.stack([angle.cos().mul_(radius), angle.sin().mul_(radius), height], -1)
+
+
+class UniformSphere(Distribution):
+    """The uniform law on unit vectors, with density `Gamma(d/2) / (2 pi^(d/2))`.
+
+    The density is against surface measure. For `d = 1` the sphere is the two points -1 and 1.
+
+    Args:
+        dim: the number of coordinates `d`.
+        dtype: the dtype of draws.
+        device: their device.
+
+    Example:
+        >>> rv.UniformSphere(3).log_prob([0.6, 0.0, 0.8])
+        tensor(-2.5310)
+    """
+
+    support = constraints.sphere
+    has_rsample = True
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.dim = as_count("dim", dim, 1)
+        like = torch.zeros((), dtype=working_dtype(dtype), device=device)
+        arguments = {"dim": self.dim, "dtype": like.dtype, "device": like.device}
+        super().__init__(arguments, (self.dim,), validate_args, like=like)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._like.new_zeros(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        return self._like.new_full(self.shape(), 1 / self.dim)
+
+    def entropy(self) -> Tensor:
+        return self._like.new_full(self._batch_shape, log_sphere_area(self.dim))
+
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        return uniform_directions(shape, self.dim, self._like, generator)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        # Tied to the value, so that a sampler that differentiates a lone uniform site gets zero.
+        return value[..., 0] * 0 - log_sphere_area(self.dim)
+
+
+@register_kl(UniformSphere, UniformSphere)
+def _kl_uniform_uniform(p: UniformSphere, q: UniformSphere) -> Tensor:
+    p, q, shape = comparable(p, q)
+    return p._like.new_zeros(shape)
