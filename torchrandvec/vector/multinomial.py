@@ -1,0 +1,195 @@
+"""The multinomial distribution."""
+
+import pyro.distributions
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import constraints as stock
+
+from ..core import binomial, constraints
+from ..core.compat import all_true
+from ..core.device import on_host
+from ..core.distribution import Distribution, Parameter, once_per_call
+from ..core.parameters import TensorLike, as_tensor_like, as_tensors, exactly_one
+from ..core.validation import require_shape, require_that, validating
+from ..special.multigamma import multigamma_remainder
+from .weights import log_weights, require_some_weight, shares, sum_of_others
+
+# The counts up to which each dtype holds every whole number.
+_FLOAT32_COUNTS, _FLOAT64_COUNTS = 2.0**24, 2.0**53 - 1
+# Up to here the textbook formula's terms of size `n log n` lose less than 1e-10 to rounding.
+_DIRECT_UP_TO = 2e4
+_ENTROPY_NODES = 64  # on either side of a count's mean
+
+
+class Counts(constraints.Constraint):
+    """Vectors of whole numbers with a given sum."""
+
+    is_discrete = True
+    event_dim = 1
+
+    def __init__(self, total: Tensor) -> None:
+        self.total = total
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        return {
+            "whole numbers of at least 0": ((value >= 0) & (value == value.floor())).all(-1),
+            "counts that sum to total_count": value.sum(-1, dtype=torch.float64) == self.total,
+        }
+
+
+class Multinomial(Distribution, pyro.distributions.Multinomial):
+    """The counts of `d` outcomes in `n` trials, with probability `n! prod(p_j^x_j / x_j!)`.
+
+    A draw is a sequence of `d - 1` conditional binomials, so its cost does not grow with `n`.
+    float32 cannot count past `2^24`: with a larger `n`, the law and its draws are float64.
+
+    Args:
+        total_count: the number of trials `n`, below `2^53`; it may differ across the batch.
+        probs: non-negative weights of shape `(..., d)`. As in torch, `p` is their normalisation.
+        logits: the logarithms of such weights, in their place; `-inf` rules an outcome out.
+
+    Example:
+        >>> rv.Multinomial([10, 10**6], [0.2, 0.3, 0.5]).sample().sum(-1).tolist()
+        [10.0, 1000000.0]
+    """
+
+    arg_constraints = {
+        "total_count": stock.nonnegative_integer,
+        "probs": stock.independent(stock.nonnegative, 1),
+        "logits": stock.real_vector,
+    }
+
+    total_count = Parameter()  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        total_count: TensorLike = 1,
+        probs: TensorLike | None = None,
+        logits: TensorLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        name, given = exactly_one(probs=probs, logits=logits)
+        count, weights = as_tensors(**{"total_count": total_count, name: given})
+        validate = validating(validate_args)
+        self._count_bound = _FLOAT32_COUNTS if count.dtype == torch.float32 else _FLOAT64_COUNTS
+        if isinstance(total_count, (int, float)):
+            self._count_bound = total_count
+        elif validate or on_host(count):
+            exact = as_tensor_like("total_count", total_count, count.double())
+            limits = (_FLOAT32_COUNTS, binomial.KERNEL_LIMIT)
+            self._count_bound = next((n for n in limits if all_true(exact <= n)), _FLOAT64_COUNTS)
+        if self._count_bound > _FLOAT32_COUNTS:
+            count = as_tensor_like("total_count", total_count, count.double())
+            weights = as_tensor_like(name, given, count)
+        require_shape(name, weights, "d")
+        # Logits of -inf are valid, so the general check sees finite stand-ins for them.
+        checked = weights.clamp_min(-1e38) if validate and logits is not None else weights
+        super().__init__({"total_count": count, name: checked}, weights.shape[-1:], validate_args)
+        self._arguments[name] = weights
+        if validate:
+            require_that("total_count", count, count <= _FLOAT64_COUNTS, "below 2^53")
+            if logits is None:
+                require_some_weight(name, weights)
+            else:
+                require_that(name, weights, weights.isfinite().any(-1), "finite in some entry")
+        self._total_count, self._weights, self._are_logits = count, weights, logits is not None
+
+    @stock.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> Counts:  # type: ignore[override]
+        return Counts(self._total_count.detach())
+
+    @property
+    def probs(self) -> Tensor:
+        return self._result(self._probs)
+
+    @property
+    def logits(self) -> Tensor:
+        return self._result(self._logits)
+
+    @property
+    def param_shape(self) -> Size:
+        return self.batch_shape + self.event_shape
+
+    @property
+    def mean(self) -> Tensor:
+        return self._result(self._total_count[..., None] * self._probs)
+
+    @property
+    def variance(self) -> Tensor:
+        probs = self._probs
+        return self._result(self._total_count[..., None] * probs * sum_of_others(probs))
+
+    def entropy(self) -> Tensor:
+        """A sum over each count's binomial law, at a cost that does not grow with `n`."""
+        n, p = self._total_count.double()[..., None, None], self._probs[..., None]
+        q = sum_of_others(self._probs)[..., None]
+        # The terms are smooth, so a step of a third of a standard deviation is exact to rounding.
+        step = ((n * p * q).detach().sqrt() / 3).floor().clamp_min(1)
+        offsets = torch.arange(-_ENTROPY_NODES, _ENTROPY_NODES + 1, device=p.device)
+        x = (n * p).detach().round() + step * offsets
+        possible = (x >= 0) & (x <= n) & ((p > 0) | (x == 0)) & ((q > 0) | (x == n))
+        x = torch.where(possible, x, torch.where(q > 0, 0, n))
+        own = _poisson_surprise(x, n, p, log_weights(p))
+        others = _poisson_surprise(n - x, n, q, log_weights(q))
+        whole = _factorial_remainder(n)
+        chance = (whole - own - others).exp() * step * possible
+        entropy = (chance * own).sum((-2, -1)) - whole[..., 0, 0]
+        return self._expanded(entropy.to(self._like.dtype))
+
+    @once_per_call
+    def _probs(self) -> Tensor:
+        return self._weights.double().softmax(-1) if self._are_logits else shares(self._weights)
+
+    @once_per_call
+    def _logits(self) -> Tensor:
+        if self._are_logits:
+            return self._weights.double().log_softmax(-1)
+        return log_weights(self._probs)
+
+    def _result(self, vector: Tensor) -> Tensor:
+        return self._expanded(vector.to(self._like.dtype), 1)
+
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        masses = self._probs.movedim(-1, 0)
+        masses = masses[(slice(None),) + (None,) * (len(shape) + 1 - masses.dim())]
+        # torch's kernel would never return from a count of NaN, so such a member is emptied.
+        total = self._total_count.double()
+        spoiled = 0 * (total + masses.sum(0))
+        safe = total.nan_to_num(0.0, 0.0, 0.0).expand(shape)
+        counts = self._distribute(safe, masses, generator) + spoiled
+        return counts.movedim(0, -1).to(self._like.dtype)
+
+    def _distribute(self, total: Tensor, masses: Tensor, generator: Generator | None) -> Tensor:
+        """Counts for the outcomes on the first axis: for pairs of them, then within each pair."""
+        pairs = len(masses) // 2
+        if not pairs:
+            return total[None]
+        first, second, odd = masses.tensor_split([pairs, 2 * pairs])
+        merged = self._distribute(total, torch.cat([first + second, odd]), generator)
+        both, huge = merged[:pairs], self._count_bound > binomial.KERNEL_LIMIT
+        counts = binomial.split_count(both, first, second, generator, huge=huge)
+        return torch.cat([counts, both - counts, merged[pairs:]])
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        x = value.double()
+        n = x.sum(-1)
+        if on_host(x) and all_true(n <= _DIRECT_UP_TO):
+            powers = x * torch.where(x == 0, 0, self._logits)
+            result = (n + 1).lgamma() + (powers - (x + 1).lgamma()).sum(-1)
+        else:  # independent Poisson counts, given their total
+            surprise = _poisson_surprise(x, n[..., None], self._probs, self._logits)
+            result = _factorial_remainder(n) - surprise.sum(-1)
+        return result.to(value.dtype)
+
+
+def _factorial_remainder(x: Tensor) -> Tensor:
+    """`log x! - (x log x - x)`, which is small however large `x` is."""
+    positive = x.clamp_min(1)
+    return (multigamma_remainder(positive, 1) + positive.log()) * (x != 0)
+
+
+def _poisson_surprise(x: Tensor, n: Tensor, p: Tensor, log_p: Tensor) -> Tensor:
+    """Minus the log probability of `x` under Poisson(`n p`), without terms of size `x log x`."""
+    log_ratio = torch.where(x == 0, 0, log_p + (n / x.clamp_min(1)).clamp_min(1).log())
+    deviance = torch.where(x == 0, n * p, x * (log_ratio.expm1() - log_ratio))
+    return deviance + _factorial_remainder(x)

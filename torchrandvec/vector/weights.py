@@ -1,0 +1,31 @@
+"""Non-negative weights along the last axis."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..core.validation import require_that
+
+
+def require_some_weight(name: str, weights: Tensor) -> None:
+    """Refuse weights that cannot be normalised."""
+    require_that(name, weights, (weights > 0).any(-1), "positive in at least one entry")
+
+
+def shares(weights: Tensor) -> Tensor:
+    """The weights over their sum, in float64."""
+    weights = weights.double()
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def sum_of_others(weights: Tensor) -> Tensor:
+    """For each entry, the sum of the rest, which subtraction would lose beside a large entry."""
+    before = pad(weights[..., :-1].cumsum(-1), (1, 0))
+    after = pad(weights[..., 1:].flip(-1).cumsum(-1).flip(-1), (0, 1))
+    return before + after
+
+
+def log_weights(weights: Tensor) -> Tensor:
+    """The logarithm, whose slope at zero is zero so that it cannot turn a gradient into NaN."""
+    zero = weights == 0
+    return torch.where(zero, -torch.inf, torch.where(zero, 1, weights).log())
