@@ -10,10 +10,20 @@ from pathlib import Path
 import torch
 
 from .row import Setting
-from .timing import load_rows, median_times
+from .timing import load_rows, median_times, print_header, print_row
 
-PACKAGES = "torch numpy scipy statsmodels pyvinecopulib power-spherical igraph".split()
-COLUMNS = "Work,Peer,Peer ms,Ours ms,Ratio,Target,Floor ms,float32 ms,Validation".split(",")
+PACKAGES = ["torch", "numpy", "scipy", "statsmodels", "pyvinecopulib", "power-spherical", "igraph"]
+COLUMNS = [
+    "Work",
+    "Peer",
+    "Peer ms",
+    "Ours ms",
+    "Ratio",
+    "Target",
+    "Floor ms",
+    "float32 ms",
+    "Validation",
+]
 
 
 def describe_machine(device):
@@ -47,7 +57,9 @@ def measure(row, setting, repeats, quick):
     times = median_times(calls, repeats)
     peer = min(work.peers, key=times.get)
     ratio = times[peer] / times["ours"]
-    ms = {name: f"{1e3 * seconds:.{1 if seconds > 0.01 else 2}f}" for name, seconds in times.items()}
+    ms = {
+        name: f"{1e3 * seconds:.{1 if seconds > 0.01 else 2}f}" for name, seconds in times.items()
+    }
     return [
         row.name,
         peer,
@@ -72,12 +84,12 @@ def main():
     torch.set_num_threads(arguments.threads)
     torch.manual_seed(0)
     print(describe_machine(arguments.device), end="\n\n")
-    print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
+    print_header(*COLUMNS)
     repeats = 3 if arguments.quick else arguments.repeats
     for row in load_rows(arguments.k):
         with torch.set_grad_enabled(row.needs_grad):
             cells = measure(row, Setting(device=arguments.device), repeats, arguments.quick)
-        print("|", " | ".join(cells), "|", flush=True)
+        print_row(*cells)
 
 
 if __name__ == "__main__":

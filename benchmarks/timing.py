@@ -1,4 +1,4 @@
-"""Finding the rows and timing calls."""
+"""Finding the rows, timing calls and printing tables."""
 
 import importlib
 import pkgutil
@@ -45,3 +45,12 @@ def median_times(calls, repeats, turn=0.03):
                 samples.append(time_once(call))
             times[name].append(statistics.median(samples))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def print_row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_header(*names):
+    print_row(*names)
+    print("|---" * len(names) + "|")

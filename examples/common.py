@@ -1,10 +1,11 @@
-"""What the examples share: their command line and where figures go."""
+"""What the examples share: their command line and their figures."""
 
 import argparse
 from pathlib import Path
 
 import matplotlib
 import pyro
+import torch
 
 matplotlib.use("Agg")
 
@@ -16,6 +17,14 @@ def parse_arguments(description):
     parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for the figure")
     pyro.set_rng_seed(0)
     return parser.parse_args()
+
+
+def draw_ellipses(axes, means, covariances, color):
+    """The contour at two standard deviations of each of a batch of Gaussians in the plane."""
+    angles = torch.linspace(0, 2 * torch.pi, 100, dtype=means.dtype)
+    circle = 2 * torch.stack([angles.cos(), angles.sin()])
+    x, y = (means[..., None] + torch.linalg.cholesky(covariances) @ circle).permute(1, 2, 0)
+    axes.plot(x, y, color=color, alpha=0.2, linewidth=0.8)
 
 
 def save_figure(figure, arguments, name):

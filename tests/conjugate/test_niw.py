@@ -18,11 +18,18 @@ NIW, Stats = rv.NormalInverseWishart, rv.GaussianStats
 
 
 def prior(seed=0, dtype=torch.float64):
-    return NIW(torch.linspace(seed, 2, 4, dtype=dtype), 1.5 + seed, 6.5 + seed, covariance(4, seed).to(dtype))
+    return NIW(
+        torch.linspace(seed, 2, 4, dtype=dtype),
+        1.5 + seed,
+        6.5 + seed,
+        covariance(4, seed).to(dtype),
+    )
 
 
 def rows(*shape, seed=0):
-    return torch.randn(*shape, 4, generator=seeded(seed), dtype=torch.float64) @ covariance(4, 3) + 1
+    return (
+        torch.randn(*shape, 4, generator=seeded(seed), dtype=torch.float64) @ covariance(4, 3) + 1
+    )
 
 
 def assert_same(a, b, **tolerance):
@@ -38,7 +45,9 @@ def test_old_faithful(dtype):
     assert evidence.dtype == dtype
     assert_right(evidence, -1305.835558477658)
     tolerance = 1e-8 if dtype == torch.float64 else 1e-4
-    assert law.posterior(data).loc.tolist() == pytest.approx([3.48599634, 70.89377289], abs=tolerance)
+    assert law.posterior(data).loc.tolist() == pytest.approx(
+        [3.48599634, 70.89377289], abs=tolerance
+    )
 
 
 def test_density_agrees_with_scipy():
@@ -72,8 +81,17 @@ def test_predictive_and_marginals():
     expected = stats.multivariate_t(law.loc.numpy(), shape, 3.5).logpdf(mean.numpy())
     assert_right(law.mean_marginal().log_prob(mean), expected)
     wide = law.expand([2])
-    derived = [wide.predictive(), wide.mean_marginal(), wide.covariance_marginal(), wide.posterior(row)]
-    assert {each.batch_shape for each in derived} == {wide.log_marginal_likelihood(row).shape} == {(2,)}
+    derived = [
+        wide.predictive(),
+        wide.mean_marginal(),
+        wide.covariance_marginal(),
+        wide.posterior(row),
+    ]
+    assert (
+        {each.batch_shape for each in derived}
+        == {wide.log_marginal_likelihood(row).shape}
+        == {(2,)}
+    )
 
 
 def test_no_rows_give_the_prior():
@@ -91,7 +109,14 @@ def test_update_is_twice_differentiable_even_at_zero_weights(scale):
         return law.log_marginal_likelihood(data, weights) + post.loc.sum() + post.scale_matrix.sum()
 
     law = prior()
-    inputs = (law.loc, law.mean_concentration, law.df, law.scale_tril, rows(3), scale * rows(3)[:, 0].abs())
+    inputs = (
+        law.loc,
+        law.mean_concentration,
+        law.df,
+        law.scale_tril,
+        rows(3),
+        scale * rows(3)[:, 0].abs(),
+    )
     inputs = [each.clone().requires_grad_() for each in inputs]
     assert torch.autograd.gradcheck(update, inputs, fast_mode=True)
     assert torch.autograd.gradgradcheck(update, inputs, fast_mode=True)
@@ -158,7 +183,10 @@ def test_divergence():
         ((rows(2), [1, -1]), "weights must be non-negative"),
         ((rows(2), [1, 1, 1]), r"weights must have shape \(..., 2\)"),
         ((Stats.from_data(rows(2)), [1, 1]), "weights must be None"),
-        ((Stats(1, torch.zeros(4), -9 * torch.eye(4)),), "posterior scale must be positive definite"),
+        (
+            (Stats(1, torch.zeros(4), -9 * torch.eye(4)),),
+            "posterior scale must be positive definite",
+        ),
     ],
 )
 def test_refusals(arguments, message):

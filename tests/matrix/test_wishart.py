@@ -63,7 +63,9 @@ def test_quadratic_forms_of_draws_are_chi_square(d):
     assert stats.kstest(v @ scale @ v / (v @ x @ v), "chi2", (df - d + 1,)).pvalue > 1e-4
 
 
-@pytest.mark.parametrize(("dtype", "df"), [(torch.float32, 1e6), (torch.float64, 5e3), (torch.float64, 1e11)])
+@pytest.mark.parametrize(
+    ("dtype", "df"), [(torch.float32, 1e6), (torch.float64, 5e3), (torch.float64, 1e11)]
+)
 def test_density_at_large_df(dtype, df):
     law = rv.Wishart(df, scale_tril=torch.tensor([[1, 0], [0.5, 2]], dtype=dtype))
     x = rv.WishartCholesky(df, scale_tril=law.scale_tril).mode
@@ -78,7 +80,8 @@ def test_density_at_large_df(dtype, df):
 
 
 @pytest.mark.parametrize(
-    ("cls", "matrix_cls"), [(rv.WishartCholesky, rv.Wishart), (rv.InverseWishartCholesky, rv.InverseWishart)]
+    ("cls", "matrix_cls"),
+    [(rv.WishartCholesky, rv.Wishart), (rv.InverseWishartCholesky, rv.InverseWishart)],
 )
 def test_factor_density_includes_the_jacobian_and_peaks_at_the_mode(cls, matrix_cls):
     law, index = cls(7.5, covariance(4)), tuple(torch.tril_indices(4, 4))
@@ -116,7 +119,9 @@ def test_wishart_stands_in_for_torchs():
     }
     df = torch.tensor([5.5, 9.0], dtype=torch.float64)
     for name, value in forms.items():
-        ours, theirs = (cls(df, **{name: value}) for cls in (rv.Wishart, torch.distributions.Wishart))
+        ours, theirs = (
+            cls(df, **{name: value}) for cls in (rv.Wishart, torch.distributions.Wishart)
+        )
         for attribute in ("df", "mean", "mode", "variance", *forms):
             assert_close(getattr(ours, attribute), getattr(theirs, attribute))
         x = ours.rsample((3,), max_try_correction=0)

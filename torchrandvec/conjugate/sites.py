@@ -39,7 +39,9 @@ def observe_niw(
 
     Example:
         >>> prior = rv.NormalInverseWishart(torch.zeros(2), 1, 4, torch.eye(2))
-        >>> rv.observe_niw("x", prior, torch.randn(50, 2)).df
+        >>> with pyro.poutine.trace():
+        ...     posterior = rv.observe_niw("x", prior, torch.randn(50, 2))
+        >>> posterior.df
         tensor(54.)
     """
     if not isinstance(prior, NormalInverseWishart):

@@ -1,7 +1,5 @@
 """Sufficient statistics of Gaussian data."""
 
-import functools
-import operator
 from typing import Any
 
 import torch
@@ -9,10 +7,8 @@ import torch.distributed
 from torch import Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import constraints, linalg, storage
-from ..core.blocks import block_rows
+from ..core import constraints, storage
 from ..core.collective import sum_over_ranks
-from ..core.device import tuned
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.precision import protect_methods
 from ..core.validation import (
@@ -24,7 +20,6 @@ from ..core.validation import (
     validating,
 )
 from .moments import Moments
-
 
 
 class GaussianStats:

@@ -59,13 +59,13 @@ def _draw(a: Tensor, shape: Shape, generator: Generator | None) -> Tensor:
     expanded = a.expand(tuple(shape))
     if expanded.numel() < _BULK or not on_host(a):
         return compat.standard_gamma(expanded, generator)
-    if a.dtype != torch.float64 and a.max() > 100:
-        # The acceptance test is a difference of terms of size `a`.
+    if a.dtype != torch.float64 and a.max() > 1000:
+        # The acceptance test is a difference of terms of size `sqrt(a)`.
         return _draw(a.double(), shape, generator).to(a.dtype)
     d = a - 1 / 3
     z = noise.normal(shape, a, generator)
     cube = z.mul((9 * d).rsqrt()).add_(1).clamp_min_(torch.finfo(a.dtype).eps).pow_(3)
-    margin = cube.log().sub_(cube).add_(1).mul_(d).addcmul_(z, z, value=0.5)
+    margin = cube.log().sub_(cube - 1).mul_(d).addcmul_(z, z, value=0.5)
     # exp2 is several times faster than exp or log.
     chance = margin.mul_(math.log2(math.e)).exp2_()
     rejected = (chance < noise.uniform(shape, a, generator)).view(-1).nonzero()[:, 0]

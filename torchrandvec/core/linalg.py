@@ -39,6 +39,12 @@ def invert_lower(tril: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(tril, identity_like(tril), upper=False)
 
 
+def cholesky_of_inverse(matrix: Tensor) -> Tensor:
+    """The lower factor of `inverse(matrix)`."""
+    # Reversing both axes turns the factor of the inverse into an inverse of a factor.
+    return invert_lower(cholesky(matrix.flip(-2, -1)).flip(-2, -1).mT)
+
+
 def symmetrize(matrix: Tensor) -> Tensor:
     """The symmetric part."""
     return (matrix + matrix.mT) * 0.5

@@ -52,8 +52,7 @@ class BartlettLaw(Distribution):
             require_degrees(self._df, self._dim)
         super().__init__({"df": self._df, name: scale}, scale.shape[-2:], validate_args)
         if name == "precision_matrix":
-            # Reversing both axes turns the factor of the inverse into an inverse of a factor.
-            scale = linalg.invert_lower(linalg.cholesky(scale.flip(-2, -1)).flip(-2, -1).mT)
+            scale = linalg.cholesky_of_inverse(scale)
         elif name != "scale_tril":
             scale = linalg.cholesky(scale)
         self._scale_tril = scale

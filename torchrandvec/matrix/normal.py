@@ -2,13 +2,18 @@
 
 import math
 
+import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
+from torch.distributions import register_kl
 
 from ..core import constraints, linalg, noise
-from ..core.distribution import Distribution, Parameter, once_per_call
-from ..core.parameters import TensorLike, as_tensors, exactly_one
+from ..core.affine import mapped_factor
+from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
+from ..core.precision import full_precision
 from ..core.validation import require_shape
+from ..vector import MultivariateNormal
 
 
 class MatrixNormal(Distribution):
@@ -67,11 +72,11 @@ class MatrixNormal(Distribution):
 
     @property
     def row_covariance(self) -> Tensor:
-        return self._expanded(linalg.gram(self._row_scale_tril), 2)
+        return self._expanded(linalg.symmetrize(self._row_scale_tril @ self._row_scale_tril.mT), 2)
 
     @property
     def col_covariance(self) -> Tensor:
-        return self._expanded(linalg.gram(self._col_scale_tril), 2)
+        return self._expanded(linalg.symmetrize(self._col_scale_tril @ self._col_scale_tril.mT), 2)
 
     @property
     def mean(self) -> Tensor:
@@ -90,6 +95,46 @@ class MatrixNormal(Distribution):
     def entropy(self) -> Tensor:
         return self._expanded(self._log_normalizer + self.event_shape.numel() / 2)
 
+    def affine(
+        self,
+        left: TensorLike | None = None,
+        right: TensorLike | None = None,
+        shift: TensorLike = 0.0,
+    ) -> "MatrixNormal":
+        """The law of `left @ X @ right + shift`; a factor left out is the identity.
+
+        `left` needs independent rows and `right` independent columns, or there is no density.
+        """
+        law, shift = self._meet("shift", shift)
+        loc, rows, cols = law._loc, law._row_scale_tril, law._col_scale_tril
+        if left is not None:
+            left, loc, rows = as_tensors(left=left, loc=loc, row_scale_tril=rows)
+            require_shape("left", left, "m", self.event_shape[0])
+            broadcast_shapes({"left": left.shape[:-2], "the distribution": self.batch_shape})
+            loc, rows = left @ loc, mapped_factor("left", left, rows, self._validate_args)
+        if right is not None:
+            right, loc, cols = as_tensors(right=right, loc=loc, col_scale_tril=cols)
+            require_shape("right", right, self.event_shape[1], "q")
+            broadcast_shapes({"right": right.shape[:-2], "the mean": loc.shape[:-2]})
+            loc, cols = loc @ right, mapped_factor("right.mT", right.mT, cols, self._validate_args)
+        broadcast_shapes({"shift": shift.shape, "the mapped mean": loc.shape})
+        factors = {"row_scale_tril": rows, "col_scale_tril": cols}
+        return self._spread(MatrixNormal(loc + shift, **factors, validate_args=self._validate_args))
+
+    def vec(self) -> MultivariateNormal:
+        """The law of the stacked columns, whose covariance is `kron(V, U)`."""
+        rows, cols = self._row_scale_tril, self._col_scale_tril
+        blocks = cols[..., :, None, :, None] * rows[..., None, :, None, :]
+        factor = blocks.flatten(-4, -3).flatten(-2)
+        loc = self._loc.mT.flatten(-2)
+        return self._spread(
+            MultivariateNormal(loc, scale_tril=factor, validate_args=self._validate_args)
+        )
+
+    @once_per_call
+    def _inverse_factors(self) -> tuple[Tensor, Tensor]:
+        return linalg.invert_lower(self._row_scale_tril), linalg.invert_lower(self._col_scale_tril)
+
     @once_per_call
     def _log_normalizer(self) -> Tensor:
         n, p = self.event_shape
@@ -97,11 +142,24 @@ class MatrixNormal(Distribution):
         cols = linalg.half_log_det(self._col_scale_tril)
         return p * rows + n * cols + n * p / 2 * math.log(2 * math.pi)
 
+    def _squared_distance(self, value: Tensor) -> Tensor:
+        rows, cols = self._inverse_factors
+        return linalg.sum_of_squares(linalg.sandwich(rows, value - self._loc, cols))
+
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         z = noise.normal(shape + self.event_shape, self._loc, generator)
-        return self._loc + self._row_scale_tril @ z @ self._col_scale_tril.mT
+        return linalg.sandwich(self._row_scale_tril, z, self._col_scale_tril) + self._loc
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        z = linalg.invert_lower(self._row_scale_tril) @ (value - self._loc)
-        z = z @ linalg.invert_lower(self._col_scale_tril).mT
-        return -0.5 * z.square().sum((-2, -1)) - self._log_normalizer
+        return -0.5 * self._squared_distance(value) - self._log_normalizer
+
+
+@register_kl(MatrixNormal, MatrixNormal)
+@full_precision
+def _kl(p: MatrixNormal, q: MatrixNormal) -> Tensor:
+    p, q, shape = comparable(p, q)
+    rows, cols = q._inverse_factors
+    of_rows = linalg.sum_of_squares(linalg.matmul(rows, p._row_scale_tril))
+    of_cols = linalg.sum_of_squares(linalg.matmul(cols, p._col_scale_tril))
+    spread = torch.addcmul(q._squared_distance(p._loc), of_rows, of_cols) - p.event_shape.numel()
+    return (spread / 2 + q._log_normalizer - p._log_normalizer).expand(shape)

@@ -1,0 +1,58 @@
+"""The Wishart normaliser, and the derivative of gamma draws, against mpmath."""
+
+import mpmath
+import numpy as np
+import torch
+from scipy import stats
+
+from torchrandvec.core import gamma
+from torchrandvec.special.multigamma import multigamma_remainder, multigamma_remainder_slope
+
+
+def worst(function, points, exact, floor):
+    """The largest error relative to `max(floor, |exact|)`, in float64 and in float32."""
+    errors = []
+    for dtype in (torch.float64, torch.float32):
+        got = np.array([float(function(*torch.tensor(each, dtype=dtype))) for each in points])
+        errors.append(f"{np.max(np.abs(got - exact) / np.maximum(floor, np.abs(exact))):.0e}")
+    return errors
+
+
+def representable(values):
+    return np.float32(values).astype(float).tolist()
+
+
+def remainder(a, dim):
+    terms = sum(mpmath.loggamma(a - j / 2) for j in range(int(dim)))
+    return terms + dim * (dim - 1) / 4 * mpmath.log(mpmath.pi) - dim * a * (mpmath.log(a) - 1)
+
+
+def gamma_slope(x, a):
+    """`-(dF/da) / f`, from the nearer tail."""
+    ends, sign = ((0, x), -1) if x < a else ((x, mpmath.inf), 1)
+    slope = mpmath.diff(lambda s: mpmath.gammainc(s, *ends, regularized=True), a)
+    return sign * slope / mpmath.exp((a - 1) * mpmath.log(x) - x - mpmath.loggamma(a))
+
+
+def sweep():
+    rows = []
+    with mpmath.workdps(50):
+        excesses = [*np.logspace(-2, 12, 29), *np.linspace(1900, 2200, 13)]
+        points = [representable([(d - 1) / 2 + e, d]) for d in (1, 2, 5, 64) for e in excesses]
+        for name, function, order in [
+            ("Wishart log normaliser", multigamma_remainder, 0),
+            ("its derivative in df", multigamma_remainder_slope, 1),
+        ]:
+            exact = [float(mpmath.diff(remainder, point, (order, 0))) for point in points]
+            errors = worst(lambda a, d, f=function: f(a, int(d)).to(a.dtype), points, exact, 1)
+            rows.append((name, "df - (d - 1) 0.02 to 2e12, d 1 to 64", *errors))
+
+        levels = [1e-10, 1e-4, 0.1, 0.4, 0.5, 0.6, 0.9, 1 - 1e-4, 1 - 1e-10]
+        shapes = np.logspace(0, 3.5, 12)
+        points = [representable([stats.gamma.ppf(p, a), a]) for a in shapes for p in levels]
+        exact = [float(gamma_slope(*map(mpmath.mpf, point))) for point in points]
+        errors = worst(gamma._implicit_slope, points, exact, 0)
+        rows.append(
+            ("derivative of a gamma draw in its shape", "shape 1 to 3000, tails to 1e-10", *errors)
+        )
+    return rows
