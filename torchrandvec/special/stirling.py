@@ -45,10 +45,16 @@ def log_gamma_ratio(a: Tensor, b: Tensor | float) -> Tensor:
 
 def digamma_difference(a: Tensor, b: Tensor) -> Tensor:
     """`digamma(a + b) - digamma(a)`, with relative accuracy."""
+    return digamma_excess(a, b) + torch.log1p(b / a)
+
+
+def digamma_excess(a: Tensor, b: Tensor) -> Tensor:
+    """`digamma(a + b) - digamma(a) - log(1 + b / a)`, with relative accuracy."""
     raised = a + _SHIFT
-    growth = torch.log1p(b / raised)
-    each, b = a[..., None] + _STEPS.like(a), b[..., None]
-    return growth + _series_change(_DIGAMMA, raised, growth) + (b / (each + b) / each).sum(-1)
+    series = _series_change(_DIGAMMA, raised, torch.log1p(b / raised))
+    each = a[..., None] + _STEPS.like(a)
+    steps = (b[..., None] / (each + b[..., None]) / each).sum(-1)
+    return series + steps - torch.log1p(_SHIFT / a * (b / (raised + b)))
 
 
 def log_peak(a: Tensor) -> Tensor:

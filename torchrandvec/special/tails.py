@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..core.device import tuned
+
 
 class Tails(NamedTuple):
     """`log P(X <= x)` and `log P(X > x)`.
@@ -31,7 +33,10 @@ class Tails(NamedTuple):
     @classmethod
     def of_log_odds(cls, log_odds: Tensor) -> "Tails":
         """The tails whose difference is `log_odds`."""
-        return cls(logsigmoid(log_odds), logsigmoid(-log_odds))
+        if not tuned(log_odds):
+            return cls(logsigmoid(log_odds), logsigmoid(-log_odds))
+        shared = log_odds.abs().neg_().exp_().log1p_()
+        return cls(log_odds.clamp_max(0).sub_(shared), log_odds.clamp_min(0).add_(shared).neg_())
 
     @property
     def probability(self) -> Tensor:

@@ -1,0 +1,84 @@
+"""The regularised incomplete gamma function and its inverse.
+
+A Gamma(a) variable is `b` times the odds of a Beta(a, b) variable, in the limit of large `b`.
+"""
+
+import torch
+from torch import Tensor
+
+from ..core.blocks import map_elements
+from ..core.parameters import TensorLike
+from ..core.precision import full_precision
+from .arguments import NON_NEGATIVE, PROBABILITY, SHAPE, checked
+from .beta_maps import log_odds_at, point_at
+from .branches import either
+from .tails import Tails, logit
+
+# The limit is reached to rounding for shapes and points up to 1e70.
+_LARGE_SHAPE = 2.0**300
+
+
+@full_precision
+def gammainc(a: TensorLike, x: TensorLike) -> Tensor:
+    """`P(X <= x)` for `X ~ Gamma(a, 1)`: the integral of `t^(a-1) exp(-t) / Gamma(a)` up to `x`.
+
+    Args:
+        a: positive shapes.
+        x: non-negative points.
+
+    Example:
+        >>> a = torch.tensor(2.5, requires_grad=True)
+        >>> torch.autograd.grad(rv.special.gammainc(a, 2.0), a)
+        (tensor(-0.2757),)
+    """
+    a, x = checked(a=(a, SHAPE), x=(x, NON_NEGATIVE))
+    x = torch.broadcast_tensors(x, a)[0]
+    return either(x == 0, _cdf_at_zero, _cdf, x.double(), a.double()).to(x.dtype)
+
+
+@full_precision
+def gammaincinv(a: TensorLike, p: TensorLike) -> Tensor:
+    """The `x` with `gammainc(a, x) = p`; zero where it underflows the dtype.
+
+    Args:
+        a: positive shapes.
+        p: probabilities from 0 to 1.
+
+    Example:
+        >>> rv.special.gammaincinv(4, [0.05, 0.5, 0.95])
+        tensor([1.3663, 3.6721, 7.7537])
+    """
+    a, p = checked(a=(a, SHAPE), p=(p, PROBABILITY))
+    p = torch.broadcast_tensors(p, a)[0]
+    return either(p == 0, _icdf_at_zero, _icdf, p.double(), a.double()).to(p.dtype)
+
+
+def gamma_log_odds(x: Tensor, a: Tensor) -> Tensor:
+    """`log(P(X <= x) / P(X > x))` for `X ~ Gamma(a, 1)`, in float64."""
+    a = a.double()
+    s = (x.double() / a.detach().clamp_min(1)).log()
+    return log_odds_at(torch.where(s > 200, torch.inf, s), a, a.new_full((), _LARGE_SHAPE))
+
+
+def gamma_point(log_odds: Tensor, a: Tensor) -> Tensor:
+    """The inverse of `gamma_log_odds`, in float64."""
+    a = a.double()
+    s = point_at(log_odds.double(), a, a.new_full((), _LARGE_SHAPE))
+    return s.exp() * a.detach().clamp_min(1)
+
+
+def _cdf(x: Tensor, a: Tensor) -> Tensor:
+    return Tails.of_log_odds(gamma_log_odds(x, a)).probability
+
+
+def _icdf(p: Tensor, a: Tensor) -> Tensor:
+    return gamma_point(map_elements(logit, p, cost=4), a)
+
+
+def _cdf_at_zero(x: Tensor, a: Tensor) -> Tensor:
+    """Zero, with the right slope: 0, 1 or infinity."""
+    return x ** a.detach()
+
+
+def _icdf_at_zero(p: Tensor, a: Tensor) -> Tensor:
+    return p ** (1 / a.detach())
