@@ -15,9 +15,8 @@ from ..core.blocks import fill_rows
 from ..core.device import tuned
 from ..core.tables import Table
 
-_SADDLE_NODES = 48
-_SADDLE_STEP = 0.25
-_MIDPOINTS = Table(np.arange(_SADDLE_NODES) + 0.5)
+MOST_NODES = 48
+_FIXED_UP_TO = 8  # up to this dimension one parabola serves all gaps
 
 
 def bingham_log_normalizer(eigenvalues: Tensor) -> Tensor:
@@ -29,13 +28,14 @@ def bingham_log_normalizer(eigenvalues: Tensor) -> Tensor:
 
     def compute(values: Tensor) -> Tensor:
         top = values.detach().amax(-1)
-        return top + Contour((top[..., None] - values).movedim(-1, 0)).log_normalizer()
+        gaps = (top[..., None] - values).movedim(-1, 0)
+        return top + Contour(gaps, eigenvalues.dtype).log_normalizer()
 
     values, dim = eigenvalues.double(), eigenvalues.shape[-1]
     if values.dim() == 1 or not tuned(values):
         return compute(values).to(eigenvalues.dtype)
     rows = values.reshape(-1, dim)
-    result = fill_rows(lambda a, b: compute(rows[a:b]), len(rows), dim * _SADDLE_NODES)
+    result = fill_rows(lambda a, b: compute(rows[a:b]), len(rows), dim * MOST_NODES)
     return result.view(values.shape[:-1]).to(eigenvalues.dtype)
 
 
@@ -55,35 +55,80 @@ def saddle_point(gaps: Tensor, axis: int) -> Tensor:
 
 
 class Contour:
-    """The quadrature of the integral, for float64 gaps of shape `(d, ...)` whose least is zero.
+    """The quadrature of the integral; its nodes are the first axis of `real` and `imag`.
 
-    An expectation is an average of `r_j = 1/(z + l_j)` under the nodes' complex weights. Complex
-    numbers are kept as two real tensors, which is faster and compiles; nodes are the first axis.
+    A moment is an average of powers of `r_j = 1/(z + l_j)` under the nodes' complex weights.
+    Complex numbers are kept as two real tensors, which is faster and compiles.
+
+    Args:
+        gaps: float64, of shape `(d, ...)`, with a zero among them.
+        accuracy: the dtype whose rounding error the quadrature should reach.
     """
 
-    def __init__(self, gaps: Tensor) -> None:
-        real, self.imag, log_weight, phase = _saddle_parabola(gaps.detach())
-        self.shifted = gaps[:, None] + real
-        self.squared = torch.addcmul(self.imag.square(), self.shifted, self.shifted)
-        size = torch.sub(log_weight, self.squared.log().sum(0), alpha=0.25)
-        phase = torch.sub(phase, torch.atan2(self.imag, self.shifted).sum(0), alpha=0.5)
+    def __init__(self, gaps: Tensor, accuracy: torch.dtype) -> None:
+        gaps = gaps.contiguous()
+        self.real, self.imag, log_weight, phase = _parabola(gaps.detach(), accuracy)
+        self._shifted = gaps[:, None] + self.real
+        self._squared = torch.addcmul(self.imag.square(), self._shifted, self._shifted)
+        size = torch.sub(log_weight, self._squared.log().sum(0), alpha=0.25)
+        phase = torch.sub(phase, torch.atan2(self.imag, self._shifted).sum(0), alpha=0.5)
         self._log_scale = size[0].detach()
         size = (size - self._log_scale).exp()
-        self._weights = size * phase.cos(), size * phase.sin()
-        self._total = self._weights[0].sum(0)
+        real = size * phase.cos()
+        self._total = real.sum(0)
+        self.weights = real / self._total, size * phase.sin() / self._total
 
     def log_normalizer(self) -> Tensor:
         """The log normaliser of `exp(-sum l_j x_j^2)`."""
-        constant = math.log(2) + len(self.shifted) / 2 * math.log(math.pi)
+        constant = math.log(2) + len(self._shifted) / 2 * math.log(math.pi)
         return self._total.log() + self._log_scale + constant
 
+    def squares(self) -> Tensor:
+        """The mean of each `x_j^2`, of shape `(d, ...)`."""
+        return self.half_resolvent(*self.weights)
 
-def _saddle_parabola(gaps: Tensor) -> tuple[Tensor, ...]:
-    """Nodes on the parabola through the saddle point, spaced by the width of the peak there."""
+    def half_resolvent(self, real: Tensor, imag: Tensor) -> Tensor:
+        """The real part of the sum of `r_j / 2` under the given complex weights."""
+        products = torch.addcmul(imag * self.imag, real, self._shifted)
+        return (products / self._squared).sum(1) * 0.5
+
+    def square_products(self) -> Tensor:
+        """The mean of `x_i^2 x_j^2` for `i != j`, of shape `(..., d, d)`.
+
+        The diagonal holds a third of the mean of `x_i^4`.
+        """
+        a, b = self._shifted / (2 * self._squared), -self.imag / (2 * self._squared)
+        real, imag = self.weights
+        weighted = torch.cat([real * a - imag * b, real * b + imag * a], 1)
+        return torch.einsum("in...,jn...->...ij", weighted, torch.cat([a, -b], 1))
+
+
+def _fixed_parabola(count: int, vertex: float, step: float) -> Table:
+    u = (np.arange(count) + 0.5) * step
+    z = vertex * (1 + 1j * u) ** 2
+    log_weight = z + np.log(2 / math.pi * vertex * step * (1 + 1j * u))
+    return Table(np.stack([z.real, z.imag, log_weight.real, log_weight.imag]))
+
+
+# Vertex and step minimise the worst error over all gaps, for the normaliser and two moments.
+_FIXED = {torch.float32: _fixed_parabola(10, 5, 0.2), torch.float64: _fixed_parabola(20, 5.5, 0.13)}
+# Midpoints and their spacing, in units of the width of the peak at the saddle point.
+_MIDPOINTS = {
+    torch.float32: (Table(np.arange(24) + 0.5), 0.38),
+    torch.float64: (Table(np.arange(MOST_NODES) + 0.5), 0.25),
+}
+
+
+def _parabola(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, ...]:
+    """The real and imaginary parts of the nodes `z`, and of the logarithm of `exp(z) dz`."""
+    batch_axes = [1] * (gaps.dim() - 1)
+    if len(gaps) <= _FIXED_UP_TO:
+        return _FIXED[accuracy].like(gaps).view(4, -1, *batch_axes).unbind()
+    midpoints, spacing = _MIDPOINTS[accuracy]
     vertex = saddle_point(gaps, 0)
     width = ((gaps + vertex).pow(-2).sum(0) / 2).rsqrt()
-    step = _SADDLE_STEP / 2 * width / vertex
-    u = _MIDPOINTS.like(gaps).view(-1, *[1] * (gaps.dim() - 1)) * step
+    step = spacing / 2 * width / vertex
+    u = midpoints.like(gaps).view(-1, *batch_axes) * step
     real, imag = vertex * (1 - u.square()), 2 * vertex * u
     log_weight = real + u.square().log1p() / 2 + (2 / math.pi * vertex * step).log()
     return real, imag, log_weight, imag + u.atan()

@@ -1,0 +1,31 @@
+import torch
+from torch.distributions import constraints as stock
+
+import torchrandvec as rv
+from tests.support.cases import Case, Free, covariance
+
+
+def uniform_sphere(d, like, validate_args):
+    return rv.UniformSphere(d, dtype=like.dtype, device=like.device, validate_args=validate_args)
+
+
+def von_mises_fisher(d):
+    loc = torch.linspace(-1, 2, d, dtype=torch.float64)
+    return {
+        "loc": Free(loc / loc.norm(), rv.constraints.sphere),
+        "concentration": Free(3.0, stock.positive, span=(1e-30, 1e20), span32=(1e-30, 1e10)),
+    }
+
+
+def bingham(d):
+    matrix = 3 * covariance(d) - 4 * torch.eye(d, dtype=torch.float64)
+    spans = {"span": (1e-30, 1e12), "span32": (1e-30, 1e7)}
+    return {"concentration_matrix": Free(matrix, rv.constraints.symmetric, **spans)}
+
+
+CASES = [
+    Case(rv.UniformSphere, build=uniform_sphere, sizes=(4, 3, 2, 1)),
+    Case(rv.VonMisesFisher, von_mises_fisher, sizes=(5, 2, 4, 70), rejection=True),
+    Case(rv.VonMisesFisher, von_mises_fisher, sizes=(3,), variant="inversion"),
+    Case(rv.Bingham, bingham, sizes=(4, 2, 1, 11), rejection=True, draws=50_000),
+]

@@ -1,0 +1,104 @@
+"""Attaching exact derivatives to a vector or matrix that was computed without a graph."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from .autodiff import no_second_derivative
+from .device import needs_grad
+
+Pullback: TypeAlias = Callable[..., Tensor]
+
+
+def attach_pullbacks(
+    value: Tensor,
+    *inputs: tuple[Tensor, Pullback],
+    saved: Sequence[Tensor] = (),
+    first_order: str | None = None,
+) -> Tensor:
+    """Give a result its derivative in each input, where `attach_slopes` serves elementwise ones.
+
+    Args:
+        value: the result.
+        inputs: each a tensor and a function that turns a gradient in `value` into one in that
+            tensor, or in an expansion of it. It is called as `pullback(grad, *tensors, *saved)`,
+            only if that derivative is asked for, and uses `grad` in differentiable operations.
+        saved: further tensors for the pullbacks, which carry no gradient.
+        first_order: a name for the result, if differentiating the pullbacks would not give its
+            second derivative. Asking for that then raises.
+    """
+    tensors = [tensor for tensor, _ in inputs]
+    if not needs_grad(*tensors):
+        return value
+    function = _Attach if torch.compiler.is_compiling() else _AttachWithTangents
+    rule = _Rule(tuple(pullback for _, pullback in inputs), first_order)
+    return function.apply(rule, value.detach(), *tensors, *saved)
+
+
+class _Rule:
+    def __init__(self, pullbacks: tuple[Pullback, ...], first_order: str | None) -> None:
+        self.pullbacks, self.first_order = pullbacks, first_order
+
+    def pull(self, index: int, grad: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        if self.first_order is not None and needs_grad(*tensors):
+            tensors = [each.detach() for each in tensors]
+        return self.pullbacks[index](grad, *tensors).sum_to_size(tensors[index].shape)
+
+    def guard(self, derivative: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        """The refusal is a zero added on, since the derivative in `grad` stays exact."""
+        sources = tensors[: len(self.pullbacks)]
+        if self.first_order is None or not needs_grad(*sources):
+            return derivative
+        zero = derivative.new_zeros(())
+        return derivative + no_second_derivative(zero, self.first_order, *sources)
+
+
+class _Attach(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*inputs: Any) -> Tensor:
+        return inputs[1].clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.rule = inputs[0]
+        ctx.save_for_backward(*inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        rule, tensors = ctx.rule, ctx.saved_tensors
+        grads = [
+            rule.guard(rule.pull(index, grad, tensors), tensors) if needed else None
+            for index, needed in enumerate(ctx.needs_input_grad[2:])
+        ]
+        return (None, None, *grads)
+
+
+class _AttachWithTangents(_Attach):
+    """Adds forward mode, as the transpose of the pullbacks. `torch.compile` cannot trace it."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _Attach.setup_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[2:])
+        ctx.set_materialize_grads(False)
+        ctx.result = output.shape, output.dtype
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        if grad is None:
+            return (None,) * len(ctx.needs_input_grad)
+        return _Attach.backward(ctx, grad)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        rule, tensors = ctx.rule, ctx.saved_tensors
+        total = zero = torch.zeros(ctx.result[0], dtype=ctx.result[1], device=tensors[0].device)
+        for index, tangent in enumerate(tangents[2 : 2 + len(rule.pullbacks)]):
+            if tangent is not None:
+                transpose = torch.func.vjp(lambda g, i=index: rule.pull(i, g, tensors), zero)[1]
+                total = total + transpose(tangent)[0]
+        return rule.guard(total, tensors)

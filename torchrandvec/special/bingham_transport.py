@@ -1,0 +1,125 @@
+"""How a Bingham draw moves when the matrix does, so that it keeps following the law.
+
+All is in the eigenbasis, with gaps `l` that fall to 0 and squared coordinates `s`. A change off
+the diagonal turns a draw within one plane. A change of eigenvalues moves each `s_k` so as to keep
+its CDF given `s_1, ..., s_(k-1)`; the remaining coordinates are Bingham again, on a smaller sphere.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..core.blocks import block_rows
+from ..core.device import on_host
+from ..core.tables import Table
+from .bingham import MOST_NODES, Contour
+
+
+def pull_to_matrix(grad: Tensor, draws: Tensor, gaps: Tensor) -> Tensor:
+    """The gradient in the matrix, of shape `(..., d, d)`, from `grad` in draws, summed over them.
+
+    `gaps` is float64, of shape `(..., d)`, and broadcasts to `draws` and `grad`.
+    """
+    dim, batch = gaps.shape[-1], gaps.shape[:-1]
+    owners = torch.arange(batch.numel(), device=gaps.device).view(batch)
+    owners = owners.expand(draws.shape[:-1]).reshape(-1)
+    gaps, grad, draws = (each.reshape(-1, dim) for each in (gaps, grad, draws))
+    count = max(1, len(owners))
+    step = block_rows(count, dim * max(dim, MOST_NODES)) if on_host(gaps) else count
+    total = gaps.new_zeros(len(gaps), dim, dim)
+    for start in range(0, len(owners), step):
+        block = slice(start, start + step)
+        columns = [
+            each.mT.double().contiguous()
+            for each in (grad[block], draws[block], gaps[owners[block]])
+        ]
+        diagonal = _pull_to_eigenvalues(*columns, draws.dtype)
+        local = _pull_off_diagonal(*columns).permute(2, 0, 1) + torch.diag_embed(diagonal.mT)
+        total = total.index_add(0, owners[block], local)
+    return total.view(*batch, dim, dim)
+
+
+def _pull_off_diagonal(grad: Tensor, x: Tensor, gaps: Tensor) -> Tensor:
+    """For `g = a_i - a_j >= 0`, `(dx_i, dx_j) = w (x_j, -x_i)` with `w = expm1(-g x_i^2) / g`."""
+    dim = len(x)
+    below = torch.ones(dim, dim, dtype=x.dtype, device=x.device).tril(-1)[..., None]
+    gap = (gaps - gaps[:, None]).clamp_min(1e-100)
+    rate = (gap * -x.square()[:, None]).expm1() / gap
+    moment = grad[:, None] * x
+    half = (moment - moment.transpose(0, 1)) * (rate * (below / 2))
+    return half + half.transpose(0, 1)
+
+
+def _pull_to_eigenvalues(grad: Tensor, x: Tensor, gaps: Tensor, accuracy: torch.dtype) -> Tensor:
+    """The chain of conditional CDFs in reverse, for tensors of shape `(d, count)`.
+
+    With `R_k = s_k + ... + s_d` and `e_k = dR_k / R_k`, a square moves by `s_k e_k + m_k`, where
+    `m_k = sum_j G_kj (dl_j + l_j e_k)`. The rest then shrinks: `e_(k+1) = e_k - m_k / R_(k+1)`.
+    """
+    x = x.abs().clamp_min(1e-30).copysign(x)
+    squares = x.square()
+    remaining = squares.flip(0).cumsum(0).flip(0)
+    in_scale, in_square = grad * (x / 2), grad / (2 * x)
+    in_gaps, in_rest = torch.zeros_like(x[-1:]), in_scale[-1]
+    rest = Contour(gaps[-1:], accuracy)
+    for k in reversed(range(len(x) - 1)):
+        whole = Contour(gaps[k:] * remaining[k], accuracy)
+        means = whole.squares() * remaining[k]
+        slopes = _conditional_slopes(rest, means, gaps[k], squares[k], remaining[k + 1], accuracy)
+        pulled = slopes * (in_square[k] * remaining[k + 1] - in_rest)
+        in_gaps = pad(in_gaps, (0, 0, 1, 0)) + pulled
+        in_rest = in_rest + in_scale[k] + (pulled * gaps[k:]).sum(0)
+        rest = whole
+    # Adding a constant to all eigenvalues changes nothing, which gives the last without rounding.
+    return torch.cat([-in_gaps[:-1], in_gaps[:-1].sum(0, keepdim=True)])
+
+
+def _conditional_slopes(
+    rest: Contour, means: Tensor, gap: Tensor, square: Tensor, left: Tensor, accuracy: torch.dtype
+) -> Tensor:
+    """`G_kj / R_(k+1)`: the derivative of `s_k` in each gap `j >= k`, at a fixed conditional CDF.
+
+    It is the upper tail over the density, times the fall of the mean of `s_j` within that tail.
+    Under the contour integral of the later coordinates, whose squares sum to `left`, the tail
+    over the density is `left` times the mean of `tail = sqrt(pi) v erfcx(v) / p`, where
+    `p = z + gap left` and `v^2 = p square / left`.
+    """
+    ratio = square / left
+    real = torch.addcmul(rest.real, gap, left)
+    size = torch.hypot(real, rest.imag)
+    root = ((size + real) * 0.5).sqrt()
+    v = torch.complex(root, rest.imag / (2 * root)) * ratio.sqrt()
+    inverse = torch.complex(real, -rest.imag) * size.pow(-2)
+    tail = _scaled_erfcx(v, accuracy) * inverse
+    weights = torch.complex(*rest.weights)
+    own = (weights * inverse * (tail * 0.5 + ratio)).real.sum(0, keepdim=True)
+    tail = tail * weights
+    within_tail = torch.cat([own, rest.half_resolvent(tail.real, tail.imag)])
+    return torch.addcmul(tail.real.sum(0) * means, within_tail, left, value=-1)
+
+
+def _erfcx_series(count: int) -> tuple[float, Table]:
+    """A scale `L`, and the cosine series of `exp(-t^2) (L^2 + t^2)` in `2 atan(t / L)`."""
+    scale = math.sqrt(count / math.sqrt(2))
+    angles = (np.arange(4 * count) + 0.5) * math.pi / (4 * count)
+    t = scale * np.tan(angles / 2)
+    values = np.exp(-(t**2)) * (scale**2 + t**2)
+    terms = (np.cos(np.arange(count, 0, -1)[:, None] * angles) * values).mean(1)
+    return scale, Table(2 * math.sqrt(math.pi) * terms)
+
+
+_ERFCX = {torch.float32: _erfcx_series(16), torch.float64: _erfcx_series(32)}
+
+
+def _scaled_erfcx(v: Tensor, accuracy: torch.dtype) -> Tensor:
+    """`sqrt(pi) v erfcx(v)` in the right half plane, by a series in `(L - v) / (L + v)`."""
+    scale, table = _ERFCX[accuracy]
+    inverse = (v + scale).reciprocal()
+    variable = inverse * (2 * scale) - 1
+    total, *terms = table.like(v).unbind()
+    for term in terms:
+        total = torch.addcmul(term, total, variable)
+    return (total * inverse + 1) * inverse * v
