@@ -1,0 +1,77 @@
+"""What a radial law needs to know of an arbitrary scalar distribution."""
+
+import math
+from typing import Any, TypeAlias
+
+import torch
+from pyro.distributions import Delta
+from torch import Tensor
+from torch.distributions import Distribution, TransformedDistribution
+
+from ..core.frame_constraints import everywhere
+from ..core.storage import tensors_in
+
+Bound: TypeAlias = Tensor | float
+
+
+def radius_like(radius: Any) -> Tensor:
+    """A number in the dtype and on the device of the radius, which must be a scalar law."""
+    if not isinstance(radius, Distribution):
+        raise ValueError(f"radius must be a distribution, but got {type(radius).__name__}")
+    if radius.event_shape:
+        raise ValueError(
+            f"radius must be a scalar law, but got event shape {tuple(radius.event_shape)}"
+        )
+    held = [tensor for tensor in tensors_in(radius) if tensor.is_floating_point()]
+    wide = [tensor for tensor in held if tensor.dtype == torch.float64]
+    return (wide or held)[0].new_zeros(()) if held else torch.zeros(())
+
+
+def has_density(radius: Distribution) -> bool:
+    """Whether the radius is continuous; a discrete one puts all the mass on spheres."""
+    return not (isinstance(radius, Delta) or radius.support.is_discrete)  # type: ignore[union-attr]
+
+
+def check_radius(radius: Distribution) -> None:
+    """Raise `ValueError` if the radius can be negative."""
+    if not everywhere(radius_bounds(radius)[0] >= 0):
+        raise ValueError(
+            "radius must be a law on the non-negative numbers, "
+            f"but got a {type(radius).__name__} that can be negative"
+        )
+
+
+def radius_bounds(radius: Distribution) -> tuple[Bound, Bound]:
+    """The least and greatest value of a scalar law."""
+    if isinstance(radius, Delta):
+        return radius.v, radius.v
+    if type(radius).support is TransformedDistribution.support:
+        return _transformed_bounds(radius)
+    support: Any = radius.support
+    if hasattr(support, "base_constraint"):  # a mixture, with its components on the last axis
+        lower, upper = _support_bounds(support.base_constraint, radius)
+        lower = lower.amin(-1) if isinstance(lower, Tensor) and lower.dim() else lower
+        return lower, upper.amax(-1) if isinstance(upper, Tensor) and upper.dim() else upper
+    return _support_bounds(support, radius)
+
+
+def _support_bounds(support: Any, radius: Distribution) -> tuple[Bound, Bound]:
+    if hasattr(support, "lower_bound"):
+        return support.lower_bound, getattr(support, "upper_bound", math.inf)
+    like = radius_like(radius)
+    probes = like - torch.finfo(like.dtype).tiny, like - 1, like - torch.finfo(like.dtype).max
+    never_negative = all(everywhere(~support.check(probe)) for probe in probes)
+    return 0.0 if never_negative else -math.inf, getattr(support, "upper_bound", math.inf)
+
+
+def _transformed_bounds(radius: Any) -> tuple[Bound, Bound]:
+    """torch reports the last transform's codomain, so that twice a Beta is any real number."""
+    if not all(transform.bijective for transform in radius.transforms):
+        return _support_bounds(radius.support, radius)
+    like, ends = radius_like(radius), []
+    for bound in radius_bounds(radius.base_dist):
+        end = like + bound
+        for transform in radius.transforms:
+            end = transform(end)
+        ends.append(end.detach())
+    return torch.minimum(*ends), torch.maximum(*ends)
