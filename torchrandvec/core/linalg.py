@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .device import on_host
+from .tables import kept_per_size
 
 # Up to this size a product with the inverse factor is as accurate as a solve, and faster.
 _INVERT_UP_TO = 64
@@ -129,8 +130,14 @@ def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
 
 def gram(factor: Tensor) -> Tensor:
     """`factor @ factor.mT`, exactly symmetric and still positive definite after rounding."""
-    product = symmetrize(factor @ factor.mT)
-    return torch.addcmul(product, product, identity_like(product), value=diagonal_lift(factor))
+    product = factor @ factor.mT
+    return (product + product.mT) * _lifted_halves(product.shape[-1], product)
+
+
+@kept_per_size
+def _lifted_halves(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    identity = torch.eye(size, dtype=dtype, device=device)
+    return (1 + identity * diagonal_lift(identity)) / 2
 
 
 def diagonal_lift(factor: Tensor) -> float:

@@ -1,12 +1,18 @@
 """Constant tables, moved to a device once."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .device import is_traced
+
+T = TypeVar("T")
+
+_KEPT_UP_TO = 64
 
 
 class Table:
@@ -25,6 +31,26 @@ class Table:
             with torch.inference_mode(False):
                 self._tensors[key] = torch.tensor(self._values, dtype=key[0], device=key[1])
         return self._tensors[key]
+
+
+def kept_per_size(
+    build: Callable[[int, torch.dtype, torch.device], T],
+) -> Callable[[int, Tensor], T]:
+    """Turn `build(size, dtype, device)` into `get(size, like)`, which builds small constants once.
+
+    In a small call each operation is overhead, however little it computes. Never write to a result.
+    """
+
+    @functools.cache
+    def kept(size: int, dtype: torch.dtype, device: torch.device) -> T:
+        with torch.inference_mode(False):
+            return build(size, dtype, device)
+
+    def get(size: int, like: Tensor) -> T:
+        source = build if is_traced() or size > _KEPT_UP_TO else kept
+        return source(size, like.dtype, like.device)
+
+    return get
 
 
 def gauss_legendre(count: int) -> tuple[Table, Table]:

@@ -13,6 +13,7 @@ from torch.distributions import constraints as stock
 from . import constraints, linalg
 from .parameters import Shape
 from .precision import full_precision
+from .tables import kept_per_size
 
 
 class Bijection(transforms.Transform):
@@ -49,6 +50,18 @@ def _strictly_lower(side: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
 def _row_numbers(side: int, like: Tensor) -> Tensor:
     return torch.arange(side, dtype=like.dtype, device=like.device)
+
+
+@kept_per_size
+def _factor_layout(
+    side: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each entry of a factor: which number it takes, that number's weight, and an offset."""
+    rows = torch.arange(side, device=device)[:, None]
+    below = rows > rows.T
+    source = (side + rows * (rows - 1) // 2 + rows.T) * below
+    weight = below * rows.clamp_min(1).to(dtype).rsqrt()
+    return source.flatten(), weight, (rows == rows.T).to(dtype)
 
 
 class _FromTriangle(Bijection):
@@ -92,9 +105,9 @@ class LowerCholeskyTransform(_FromTriangle):
 
     def _call(self, x: Tensor) -> Tensor:
         side = _side(x.shape[-1])
-        shrink = _row_numbers(side, x).clamp_min(1).rsqrt()[:, None]
-        lower = linalg.fill_below_diagonal(x[..., side:], side)
-        return torch.addcmul(linalg.identity_like(lower), lower, shrink) * x[..., :side, None].exp()
+        source, weight, identity = _factor_layout(side, x)
+        entries = x.index_select(-1, source).unflatten(-1, (side, side))
+        return torch.addcmul(identity, entries, weight) * x[..., :side, None].exp()
 
     def _inverse(self, y: Tensor) -> Tensor:
         rows, cols = _strictly_lower(y.shape[-1], y)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.device import on_host
+from ..core.device import on_host, tuned
 
 # Above this, terms of size `a log a` would lose more than 1e-11 to rounding.
 _SERIES_FROM = 2000.0
@@ -13,6 +13,10 @@ _SERIES_FROM = 2000.0
 
 def multigamma_remainder(a: Tensor, dim: int) -> Tensor:
     """`log Gamma_dim(a) - dim (a log a - a)`, in float64."""
+    constant = dim * (dim - 1) / 4 * math.log(math.pi)
+    if a.numel() == 1 and tuned(a) and (dim - 1) / 2 < (one := a.item()) <= _SERIES_FROM:
+        each = [math.lgamma(one - j / 2) - one * (math.log(one) - 1) for j in range(dim)]
+        return torch.full_like(a, sum(each) + constant, dtype=torch.float64)
     a = a.double()[..., None]
     shift = _shifts(a, dim)
     terms = (a - shift).lgamma() - a * (a.log() - 1)
@@ -22,7 +26,7 @@ def multigamma_remainder(a: Tensor, dim: int) -> Tensor:
         series = (x - 0.5) * torch.log1p(-shift / large) - (shift + 0.5) * large.log() + shift
         series = series + math.log(2 * math.pi) / 2 + (1 - 1 / (30 * x.square())) / (12 * x)
         terms = torch.where(a > _SERIES_FROM + dim, series, terms)
-    return terms.sum(-1) + dim * (dim - 1) / 4 * math.log(math.pi)
+    return terms.sum(-1) + constant
 
 
 def multigamma_remainder_slope(a: Tensor, dim: int) -> Tensor:
