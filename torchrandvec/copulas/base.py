@@ -1,38 +1,182 @@
 """What every copula shares."""
 
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
 from torch import Generator, Size, Tensor
+from torch.distributions import constraints as stock
 
-from ..core import constraints
-from ..core.distribution import Distribution
+from ..core import linalg
+from ..core.blocks import fill_rows
+from ..core.parameters import TensorLike, as_count
+from ..core.validation import require
 from ..special.tails import Tails
+from ..vector.coordinates import Index, as_coordinates
+from .conditional import ConditionalCopula
+from .cube import CubeDistribution, inside
+
+__all__ = ["Copula", "CubeDistribution", "Estimate"]
+
+C = TypeVar("C", bound="Copula")
+_NUM_POINTS = 8192
+# The faces of the cube are moved in by this much, where every logarithm is finite.
+_FACE = 1e-300
 
 
-class CubeDistribution(Distribution):
-    """A law on the open unit cube: a copula, or some of its coordinates given the others.
+class Estimate(NamedTuple):
+    """A probability and the standard error of its quasi-Monte Carlo estimate, if it is one."""
 
-    A probability near 1 has lost its tail, so each law also draws and scores `Tails`, the
-    logarithms of `u` and of `1 - u`. Neither hook validates or works in blocks.
-    """
-
-    support = constraints.open_unit_cube
-    has_rsample = True
-
-    def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
-        """Reparameterised draws of shape `shape + event_shape`, as `_draw` gives them."""
-        raise NotImplementedError
-
-    def _log_prob_tails(self, tails: Tails) -> Tensor:
-        """The log density from the unexpanded parameters, as `_log_prob` gives it."""
-        raise NotImplementedError
-
-    def _condition_tails(self, index: tuple[int, ...], tails: Tails) -> "CubeDistribution":
-        """The law of the other coordinates, in rising order, given those in `index`.
-
-        `index` holds `k` distinct coordinates from `range(d)`, with `0 < k < d`, and `tails` has
-        shape `(..., k)`. Its leading axes broadcast into the batch shape of the result.
-        """
-        raise NotImplementedError
+    value: Tensor
+    error: Tensor
 
 
 class Copula(CubeDistribution):
     """A law on the open unit cube whose every coordinate is uniform."""
+
+    @property
+    def mean(self) -> Tensor:
+        return self._like.new_full((), 1 / 2).expand(self.batch_shape + self.event_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._like.new_full((), 1 / 12).expand(self.batch_shape + self.event_shape)
+
+    def cdf(self, value: TensorLike, *, num_points: int = _NUM_POINTS) -> Tensor:
+        """`P(U <= value)` on the closed cube; see `cdf_with_error`."""
+        return self.cdf_with_error(value, num_points=num_points).value
+
+    def cdf_with_error(self, value: TensorLike, *, num_points: int = _NUM_POINTS) -> Estimate:
+        """`P(U <= value)` and its standard error, which is zero where the result is exact.
+
+        Above two dimensions the Gaussian and t copulas average over `num_points` fixed
+        quasi-Monte Carlo points, so every call gives the same result and uses no random stream.
+        """
+        num_points = as_count("num_points", num_points, 8)
+        law, value = self._meet("value", value)
+        shape = self._require_rows("value", value, self._dim)
+        if self._validate_args:
+            require("value", value, stock.independent(stock.unit_interval, 1))
+
+        def estimate(law: Copula, u: Tensor) -> Tensor:
+            lower, upper = (torch.where(p == 0, p + _FACE, p) for p in (u, 1 - u))
+            tails = Tails(
+                torch.where(u < 0.5, lower.log(), torch.log1p(-upper.clamp_max(0.75))),
+                torch.where(u < 0.5, torch.log1p(-lower.clamp_max(0.75)), upper.log()),
+            )
+            both = torch.stack(law._cdf(tails, num_points), -1)
+            return both.clamp(0, 1) * (u > 0).all(-1, keepdim=True)
+
+        return Estimate(*law._in_float64(estimate, value).expand(*shape, 2).unbind(-1))
+
+    def rosenblatt(self, u: TensorLike) -> Tensor:
+        """`w[j] = P(U[j] <= u[j] | u[:j])`, which turns draws into independent uniforms."""
+        return self._transform("u", u, lambda law, tails: law._rosenblatt(tails))
+
+    def inverse_rosenblatt(self, w: TensorLike) -> Tensor:
+        """The inverse of `rosenblatt`, which turns independent uniforms into draws."""
+        return self._transform("w", w, lambda law, tails: law._inverse_rosenblatt(tails))
+
+    def marginal(self: C, index: Index) -> C:
+        """The copula of the coordinates `index`, in that order."""
+        kept = as_coordinates("index", index, self._dim)
+        if not kept:
+            raise ValueError("index must name at least one coordinate, but got none")
+        law = self._marginal(tuple(kept))
+        law._validate_args = self._validate_args
+        return self._spread(law)
+
+    def condition(self, index: Index, value: TensorLike) -> ConditionalCopula:
+        """The law of the other coordinates, in their order, given `u[index] = value`.
+
+        `value` has shape `(..., len(index))`, and its leading axes join the batch. For one
+        coordinate it may also be a single number.
+        """
+        return ConditionalCopula(self, index, value, validate_args=self._validate_args)
+
+    def kendall_tau(self) -> Tensor:
+        """Kendall's tau of each pair of coordinates, of shape `(..., d, d)`."""
+        return self._pairwise(self._kendall_tau())
+
+    def tail_dependence(self) -> tuple[Tensor, Tensor]:
+        """The lower and upper coefficients of each pair, both of shape `(..., d, d)`.
+
+        The lower one is the limit of `P(U[i] < p | U[j] < p)` as `p` falls to zero.
+        """
+        lower, upper = self._tail_dependence()
+        return self._pairwise(lower), self._pairwise(upper)
+
+    # What a family provides, from its unexpanded parameters. The first four run in float64.
+
+    def _cdf(self, tails: Tails, num_points: int) -> Estimate:
+        """`P(U <= u)`."""
+        raise NotImplementedError
+
+    def _survival_cdf(self, tails: Tails, num_points: int) -> Estimate:
+        """`P(1 - U <= u)`."""
+        raise NotImplementedError
+
+    def _rosenblatt(self, tails: Tails) -> Tails:
+        raise NotImplementedError
+
+    def _inverse_rosenblatt(self, tails: Tails) -> Tails:
+        raise NotImplementedError
+
+    def _draw_complement(self, shape: Size, generator: Generator | None) -> Tensor:
+        """Draws of `1 - U`, with relative accuracy near zero."""
+        raise NotImplementedError
+
+    def _draw_given(
+        self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
+    ) -> Tails:
+        """Draws of the coordinates `order[k:]`, given the tails of `order[:k]`."""
+        raise NotImplementedError
+
+    def _marginal(self: C, index: tuple[int, ...]) -> C:
+        raise NotImplementedError
+
+    def _kendall_tau(self) -> Tensor:
+        """Anything that broadcasts to `(..., d, d)`; the diagonal is ignored."""
+        raise NotImplementedError
+
+    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
+        """Two results like that of `_kendall_tau`."""
+        raise NotImplementedError
+
+    def _condition_tails(self, index: tuple[int, ...], tails: Tails) -> ConditionalCopula:
+        return ConditionalCopula(
+            self, index, log_odds=tails.log_odds, validate_args=self._validate_args
+        )
+
+    def _pairwise(self, entries: Tensor) -> Tensor:
+        diagonal = linalg.identity_like(self._like.new_empty(self._dim)).bool()
+        return self._expanded(torch.where(diagonal, 1.0, entries), 2)
+
+    def _transform(
+        self, name: str, points: TensorLike, transform: Callable[["Copula", Tails], Tails]
+    ) -> Tensor:
+        law, points = self._meet(name, points)
+        shape = self._require_rows(name, points, self._dim)
+        if self._validate_args:
+            require(name, points, self.support)
+        moved = law._in_float64(lambda law, u: transform(law, Tails.of(u)).probability, points)
+        return inside(moved).expand(*shape, self._dim)
+
+    def _in_float64(self, function: Callable[["Copula", Tensor], Tensor], u: Tensor) -> Tensor:
+        """`function(law, u)`, which maps rows to rows, in float64 and in blocks."""
+        law = (self if u.dtype == torch.float64 else self._widened())._for_one_call()
+        outer = u.shape[: max(0, u.dim() - 1 - len(self._parameter_shape))]
+        if not self._splits(outer, u):
+            return function(law, u.double()).to(u.dtype)
+        rows = u.reshape(-1, *u.shape[len(outer) :])
+        result = fill_rows(
+            lambda start, stop: function(law, rows[start:stop].double()).to(u.dtype),
+            len(rows),
+            self._row_elements,
+        )
+        return result.view(outer + result.shape[1:])
+
+
+def exact(value: Tensor) -> Estimate:
+    """A probability that has no sampling error."""
+    return Estimate(value, torch.zeros_like(value))
