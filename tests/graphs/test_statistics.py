@@ -1,0 +1,95 @@
+"""Graph statistics against networkx."""
+
+import contextlib
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchrandvec as rv
+from tests.graphs.exact import all_graphs
+from tests.support.cases import seeded
+from tests.support.dispatch import OperationLog
+from tests.support.values import assert_right
+from torchrandvec.core.device import accelerator_path
+from torchrandvec.graphs import constraints, statistics
+
+
+def mean_path(graph):
+    lengths = [d for _, row in nx.all_pairs_shortest_path_length(graph) for d in row.values() if d]
+    return np.mean(lengths) if lengths else 0.0
+
+
+def degree_shares(graph):
+    counts = nx.degree_histogram(graph)
+    return np.pad(counts, (0, len(graph) - len(counts))) / len(graph)
+
+
+ORACLES = {
+    rv.graphs.density: nx.density,
+    rv.graphs.degrees: lambda graph: [degree for _, degree in graph.degree],
+    rv.graphs.degree_distribution: degree_shares,
+    rv.graphs.transitivity: nx.transitivity,
+    rv.graphs.average_shortest_path_length: mean_path,
+}
+every_statistic = pytest.mark.parametrize("statistic", ORACLES, ids=lambda f: f.__name__)
+KARATE = nx.to_numpy_array(nx.karate_club_graph(), weight=None)
+
+
+def test_karate_club(dtype):
+    club = torch.tensor(KARATE, dtype=dtype)
+    assert rv.graphs.density(club) == pytest.approx(0.139037, abs=5e-7)
+    assert rv.graphs.transitivity(club) == pytest.approx(0.255682, abs=5e-7)
+    assert rv.graphs.average_shortest_path_length(club) == pytest.approx(2.408200, abs=5e-7)
+
+
+@every_statistic
+@pytest.mark.parametrize("n", [1, 2, 3, 6, 25])
+def test_batches_from_empty_to_complete(statistic, n, dtype, device):
+    graphs = rv.ErdosRenyi(n, [0, 0.05, 0.1, 0.2, 0.5, 1]).sample((6,), generator=seeded())
+    expected = [[ORACLES[statistic](nx.from_numpy_array(a)) for a in row] for row in graphs.numpy()]
+    graphs = graphs.to(device, dtype)
+    for path in (contextlib.nullcontext, accelerator_path):
+        with path():
+            got = statistic(graphs)
+        assert got.dtype == dtype
+        assert_right(got.cpu(), np.array(expected))
+    assert statistic(graphs[:0]).shape == (0, *got.shape[1:])
+
+
+@pytest.mark.parametrize("n", [4, 5, 9, 10, 33, 34, 300])
+@pytest.mark.parametrize("float32_nodes", [0, 2048])
+def test_a_path_has_the_longest_distances(n, float32_nodes, monkeypatch):
+    monkeypatch.setattr(statistics, "_FLOAT32_NODES", float32_nodes)
+    path = nx.to_numpy_array(nx.path_graph(n))
+    assert_right(rv.graphs.average_shortest_path_length(path), (n + 1) / 3)
+
+
+@every_statistic
+def test_input_forms_and_transforms(statistic):
+    club = torch.tensor(KARATE).float()
+    expected = statistic(club)
+    frame = nx.to_pandas_adjacency(nx.karate_club_graph(), dtype=int, weight=None)
+    for form in (KARATE.tolist(), KARATE.astype(bool), club.long(), club.half(), club.T, frame):
+        assert_close(statistic(form), expected)
+    with torch.autocast("cpu", torch.bfloat16), torch.device("meta"):
+        assert torch.equal(statistic(club), expected)
+    assert_close(torch.func.vmap(statistic)(club.expand(2, 34, 34))[1], expected)
+    with accelerator_path(), OperationLog() as log:
+        statistic(club, validate_args=False)
+    assert log.synchronizations == []
+
+
+def test_degrees_of_a_multigraph():
+    graph = rv.ConfigurationModel([6, 3, 1], "keep").sample()
+    assert rv.graphs.degrees(graph).tolist() == [6, 3, 1]
+
+
+def test_the_quick_check_of_a_matrix_agrees_with_the_full_one():
+    entries = torch.tensor([0, 1, -1, 0.5, 2, 1e-30, 1 - 2.0**-24, 1e30, torch.inf, torch.nan])
+    for upper, lower, corner in torch.cartesian_prod(entries, entries, entries[:2]):
+        graph = all_graphs(3)[5].float()
+        graph[0, 1], graph[1, 0], graph[2, 2] = upper, lower, corner
+        assert constraints.adjacency.surely_holds(graph) == constraints.adjacency.check(graph)

@@ -1,0 +1,88 @@
+"""Graphs in which every pair of nodes is joined independently of the others."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import register_kl
+from torch.nn.functional import pad
+
+from ..core.blocks import block_rows
+from ..core.device import on_host
+from ..core.distribution import comparable
+from .base import RandomGraph, fine_uniform
+
+# Off the host a strip has only to fit in memory, so it is this many times larger than for a cache.
+_DEVICE_BLOCKS = 64
+
+
+class IndependentEdgeGraph(RandomGraph):
+    """A subclass writes `_pair_probs`, and a `_log_prob` that is linear in the matrix."""
+
+    def _pair_probs(self, start: int, stop: int) -> Tensor:
+        """Edge probabilities of nodes `start:stop` with nodes `start:`, or what broadcasts so."""
+        raise NotImplementedError
+
+    @property
+    def _pair_cost(self) -> int:
+        """How many numbers a temporary of `_pair_probs` holds for each pair."""
+        return 1
+
+    @property
+    def mean(self) -> Tensor:
+        """The probability of each edge."""
+        return self._expanded(self._edge_probs().to(self._like.dtype), 2)
+
+    @property
+    def variance(self) -> Tensor:
+        probs = self._edge_probs()
+        return self._expanded((probs * (1 - probs)).to(self._like.dtype), 2)
+
+    @property
+    def mode(self) -> Tensor:
+        """The graph of the edges that are more likely than not."""
+        return self._expanded((self._edge_probs() > 0.5).to(self._like.dtype), 2)
+
+    def entropy(self) -> Tensor:
+        law = self._widened()
+        return self._expanded(-law._cross_log_prob(law).to(self._like.dtype))
+
+    def _cross_log_prob(self, source: "IndependentEdgeGraph") -> Tensor:
+        """The mean of `_log_prob` over graphs from `source`: by linearity, that of their mean."""
+        return self._log_prob(source._edge_probs())
+
+    def _edge_probs(self) -> Tensor:
+        self._require_room(self._parameter_shape)
+        shape = self._parameter_shape + self._event_shape
+        upper = self._pair_probs(0, self.num_nodes).expand(shape).triu(1)
+        return upper + upper.mT
+
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        strips = [pad(strip, (start, 0)) for start, strip in self._strips(shape, generator)]
+        upper = torch.cat(strips, -2) if len(strips) > 1 else strips[0]
+        return (upper | upper.mT).to(self._like.dtype)
+
+    def _strips(self, shape: Size, generator: Generator | None) -> Iterator[tuple[int, Tensor]]:
+        """A draw's upper triangle in strips of rows, each with its corner on the diagonal."""
+        law, n = self._for_one_call(), self.num_nodes
+        row = n * max(shape.numel(), self._parameter_shape.numel() * self._pair_cost)
+        step = block_rows(n, row if on_host(self._like) else row // _DEVICE_BLOCKS)
+        for start in range(0, n, step):
+            stop = min(start + step, n)
+            uniform = fine_uniform((*shape, stop - start, n - start), self._like, generator)
+            yield start, (uniform < law._pair_probs(start, stop)).triu(1)
+
+
+def bernoulli_log_prob(present: Tensor, absent: Tensor, probs: Tensor) -> Tensor:
+    """`present log(p) + absent log(1 - p)`, with finite gradients where a term is `0 log(0)`."""
+    log_present = torch.where((probs == 0) & (present == 0), 1, probs).log()
+    log_absent = torch.where((probs == 1) & (absent == 0), 0, -probs).log1p()
+    return present * log_present + absent * log_absent
+
+
+@register_kl(IndependentEdgeGraph, IndependentEdgeGraph)
+def _kl(p: IndependentEdgeGraph, q: IndependentEdgeGraph) -> Tensor:
+    p, q, shape = comparable(p, q)
+    source = p._widened()
+    divergence = source._cross_log_prob(source) - q._widened()._cross_log_prob(source)
+    return divergence.to(p._like.dtype).expand(shape)
