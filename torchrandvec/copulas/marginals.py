@@ -17,7 +17,7 @@ from ..core.autodiff import attach_slopes, first_order
 from ..core.storage import tensors_in
 from ..special.tails import Tails
 from . import marginals_continuous, marginals_discrete
-from .marginals_rule import Rule
+from .marginals_rule import Rule, support_of
 
 
 def tails(law: Distribution, x: Tensor) -> Tails:
@@ -38,10 +38,7 @@ def quantile(law: Distribution, tails: Tails) -> Tensor:
 
 def is_discrete(law: Distribution) -> bool:
     """Whether the law lives on whole numbers."""
-    try:
-        return law.support is not None and law.support.is_discrete
-    except NotImplementedError:
-        return False
+    return support_of(law).is_discrete
 
 
 def require_quantile(name: str, law: Any) -> None:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from torch import Tensor
+from torch.distributions import Distribution, constraints
 
 from ..core.device import tuned
 from ..special.tails import Tails
@@ -20,14 +21,19 @@ class Rule:
 
     def edges(self, law: Any) -> tuple[Tensor | float, Tensor | float]:
         """The two ends of the support."""
-        try:
-            support = law.support
-        except NotImplementedError:
-            support = None
+        support = support_of(law)
         return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
     def check(self, law: Any, name: str) -> None:
         """Raise `ValueError` for a member of the family that this rule does not cover."""
+
+
+def support_of(law: Distribution) -> constraints.Constraint:
+    """The law's support; the whole line if it declares none."""
+    try:
+        return law.support or constraints.real
+    except NotImplementedError:
+        return constraints.real
 
 
 def compact(parameter: Tensor) -> Tensor:

@@ -1,14 +1,17 @@
 """Special functions that broadcast, keep their tails, and have derivatives in their shapes."""
 
+from .bessel import bessel_i_ratio, log_bessel_i
 from .beta import betainc, betaincinv
 from .gamma import gammainc, gammaincinv
 from .student import student_t_cdf, student_t_icdf
 
 __all__ = [
+    "bessel_i_ratio",
     "betainc",
     "betaincinv",
     "gammainc",
     "gammaincinv",
+    "log_bessel_i",
     "student_t_cdf",
     "student_t_icdf",
 ]
