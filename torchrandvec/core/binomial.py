@@ -1,4 +1,6 @@
-"""Binomial draws in float64, exact for every count that float64 holds."""
+"""Sequences of binomial draws in float64, exact for every count that float64 holds."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
@@ -6,24 +8,52 @@ from torch import Generator, Tensor
 from . import compat
 
 # torch's acceptance test has a rounding error of `count * eps`, which is below 1e-6 up to here.
-KERNEL_LIMIT = 2.0**31
+KERNEL_LIMIT = 2.0**32
 # By Hoeffding's bound, a draw is this many `sqrt(count)` from its mean with chance below 1e-30.
 _BRACKET = 6.0
+# More outcomes than this are drawn as groups first, so that the steps number `O(log d)`.
+_LONGEST_CHAIN = 16
+
+Binomial = Callable[[Tensor, Tensor, Generator | None], Tensor]
 
 
-def split_count(
-    count: Tensor, first: Tensor, second: Tensor, generator: Generator | None, *, huge: bool
-) -> Tensor:
-    """How many of `count` trials fall to the mass `first` and not to the mass `second`.
+def distribute(total: Tensor, masses: Tensor, generator: Generator | None, bound: float) -> Tensor:
+    """Share `total` trials among the outcomes on the last axis of `masses`.
 
-    The masses broadcast to `count`, and must not be NaN. Pass `huge` unless every count is known
-    to be within `KERNEL_LIMIT`.
+    The other axes of `masses` broadcast to `total`, which must be finite and at most `bound`.
     """
-    # Drawing the rarer outcome spares a probability near 1, which has lost its complement.
-    chance = (torch.minimum(first, second) / (first + second)).nan_to_num(0.0).expand(count.shape)
-    draw = _bracketed if huge else torch.binomial
-    rarer = draw(count, chance, generator)
-    return torch.where(first <= second, rarer, count - rarer)
+    # Drawing the rarest first spares a chance near 1, which has lost its complement to rounding.
+    masses, order = masses.sort(descending=True)
+    masses = masses.view((1,) * (total.dim() + 1 - masses.dim()) + masses.shape).movedim(-1, 0)
+    binomial = torch.binomial if bound <= KERNEL_LIMIT else _bracketed
+    counts = _in_groups(total, masses, binomial, generator).movedim(0, -1)
+    return counts.new_empty(counts.shape).scatter_(-1, order.expand(counts.shape), counts)
+
+
+def _in_groups(
+    total: Tensor, masses: Tensor, binomial: Binomial, generator: Generator | None
+) -> Tensor:
+    """Counts for falling masses on the first axis."""
+    size = len(masses)
+    if size <= _LONGEST_CHAIN:
+        return _in_sequence(total, masses, binomial, generator)
+    groups = -(-size // _LONGEST_CHAIN)
+    padding = masses.new_zeros(-size % groups, *masses.shape[1:])
+    grid = torch.cat([masses, padding]).unflatten(0, (-1, groups))
+    totals = _in_groups(total, grid.sum(0), binomial, generator)
+    return _in_sequence(totals, grid, binomial, generator).flatten(0, 1)[:size]
+
+
+def _in_sequence(
+    total: Tensor, masses: Tensor, binomial: Binomial, generator: Generator | None
+) -> Tensor:
+    """Each outcome, from the last, takes a binomial share of the trials that are left."""
+    chances = (masses / masses.cumsum(0)).nan_to_num(0.0).expand(-1, *total.shape)
+    counts = []
+    for chance in chances.unbind()[:0:-1]:
+        counts.append(binomial(total, chance, generator))
+        total = total - counts[-1]
+    return torch.stack([total, *reversed(counts)])
 
 
 def _bracketed(count: Tensor, chance: Tensor, generator: Generator | None) -> Tensor:

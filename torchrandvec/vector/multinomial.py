@@ -10,7 +10,7 @@ from ..core.compat import all_true
 from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter, once_per_call
 from ..core.parameters import TensorLike, as_tensor_like, as_tensors, exactly_one
-from ..core.validation import require_shape, require_that, validating
+from ..core.validation import require_shape, require_that, surely_finite, validating
 from ..special.multigamma import multigamma_remainder
 from .weights import log_weights, require_some_weight, shares, sum_of_others
 
@@ -150,25 +150,14 @@ class Multinomial(Distribution, pyro.distributions.Multinomial):
         return self._expanded(vector.to(self._like.dtype), 1)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        masses = self._probs.movedim(-1, 0)
-        masses = masses[(slice(None),) + (None,) * (len(shape) + 1 - masses.dim())]
-        # torch's kernel would never return from a count of NaN, so such a member is emptied.
-        total = self._total_count.double()
-        spoiled = 0 * (total + masses.sum(0))
-        safe = total.nan_to_num(0.0, 0.0, 0.0).expand(shape)
-        counts = self._distribute(safe, masses, generator) + spoiled
-        return counts.movedim(0, -1).to(self._like.dtype)
-
-    def _distribute(self, total: Tensor, masses: Tensor, generator: Generator | None) -> Tensor:
-        """Counts for the outcomes on the first axis: for pairs of them, then within each pair."""
-        pairs = len(masses) // 2
-        if not pairs:
-            return total[None]
-        first, second, odd = masses.tensor_split([pairs, 2 * pairs])
-        merged = self._distribute(total, torch.cat([first + second, odd]), generator)
-        both, huge = merged[:pairs], self._count_bound > binomial.KERNEL_LIMIT
-        counts = binomial.split_count(both, first, second, generator, huge=huge)
-        return torch.cat([counts, both - counts, merged[pairs:]])
+        total, probs = self._total_count.double(), self._probs
+        if surely_finite(total) and surely_finite(probs):
+            counts = binomial.distribute(total.expand(shape), probs, generator, self._count_bound)
+        else:  # torch's kernel would never return from a count of NaN
+            safe = total.nan_to_num(0.0, 0.0, 0.0).expand(shape)
+            counts = binomial.distribute(safe, probs, generator, self._count_bound)
+            counts = counts + 0 * (total[..., None] + probs)
+        return counts.to(self._like.dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         x = value.double()

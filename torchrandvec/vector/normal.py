@@ -62,8 +62,7 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal):
         require_shape("loc", loc, scale.shape[-1])
         super().__init__({"loc": loc, name: scale}, loc.shape[-1:], validate_args)
         if name == "precision_matrix":
-            # Reversing both axes turns the factor of the inverse into an inverse of a factor.
-            scale = linalg.invert_lower(linalg.cholesky(scale.flip(-2, -1)).flip(-2, -1).mT)
+            scale = linalg.cholesky_of_inverse(scale)
         elif name == "covariance_matrix":
             scale = linalg.cholesky(scale)
         self._loc, self._scale_tril = loc, scale
@@ -103,6 +102,6 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal):
 def _normal_kl(p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
     p, q, shape = comparable(p, q)
     ratio = linalg.matmul(linalg.invert_lower(q._scale_tril), p._scale_tril)
-    spread = ratio.square().sum((-2, -1)) - p.event_shape[0]
+    spread = linalg.sum_of_squares(ratio) - p.event_shape[0]
     distance = linalg.mahalanobis(q._scale_tril, p._loc - q._loc)
     return (0.5 * (spread + distance) - linalg.half_log_det(ratio)).expand(shape)
