@@ -8,6 +8,7 @@ SIZES = (5, 2, 1)
 PROBABILITY = {"span": (1e-30, 1.0)}
 MAGNITUDE = {"span": (1e-6, 1e6)}
 DEPENDENT = {"log_prob": "its edges are not independent"}
+RAGGED = {**DEPENDENT, "one_graph": "the sizes of its temporaries depend on values"}
 
 
 def positions(n):
@@ -35,7 +36,7 @@ def configuration(loops_and_repeats):
         degrees = like.new_tensor({5: [2, 3, 2, 1, 2], 2: [1, 1], 1: [0]}[n])
         return rv.ConfigurationModel(degrees, loops_and_repeats, validate_args=validate_args)
 
-    options = {"variant": loops_and_repeats, "rejection": True, "draws": 2000, "lacks": DEPENDENT}
+    options = {"variant": loops_and_repeats, "rejection": True, "draws": 2000, "lacks": RAGGED}
     return Case(rv.ConfigurationModel, build=build, sizes=SIZES, **options)
 
 
@@ -84,7 +85,7 @@ CASES = [
         (7, 3, 1),
         rejection=True,
         draws=2000,
-        lacks=DEPENDENT,
+        lacks=RAGGED,
     ),
     *map(configuration, ["erase", "keep", "reject"]),
     exponential("named", "2-stars"),

@@ -56,6 +56,7 @@ def test_the_same_proposals_give_the_graph_of_a_loop(n, k, p, monkeypatch):
 
     monkeypatch.setattr(rewiring, "_propose", propose)
     monkeypatch.setattr(rewiring, "_scan", scan)
+    monkeypatch.setattr(rewiring, "_BLOCK", 500)
     ends = rewiring.rewire(moves, None).flatten(1).tolist()
     for got, moved, lists in zip(ends, moves.flatten(1).tolist(), proposals.chunk(3)):
         graph, expected = nx.Graph(ring(n, k)), []

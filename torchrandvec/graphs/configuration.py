@@ -8,6 +8,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core.distribution import Parameter
+from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_tensors, working_dtype
 from ..core.validation import require_shape, require_that, validating
 from . import constraints
@@ -101,6 +102,7 @@ class ConfigurationModel(RandomGraph):
             stubs = _shuffle(stubs, n, generator)
         return stubs[:, 0::2], stubs[:, 1::2]
 
+    @uncompiled
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         n = self.num_nodes
         first, second = self._ends(shape, generator)
@@ -131,8 +133,9 @@ def _shuffle(stubs: Tensor, n: int, generator: Generator | None) -> Tensor:
     """Each row in a uniform order, with the padding left at its end."""
     if len(stubs) == 1:
         count = int(torch.searchsorted(stubs[0], n))
-        order = torch.randperm(count, generator=generator, device=stubs.device)
-        shuffled = stubs[:, order]
+        narrowest = torch.int32 if count < 2**31 else torch.int64
+        order = torch.randperm(count, generator=generator, dtype=narrowest, device=stubs.device)
+        shuffled = stubs[0].index_select(0, order)[None]
         return shuffled if count == stubs.shape[1] else torch.cat([shuffled, stubs[:, count:]], 1)
     keys = fine_uniform(stubs.shape, stubs, generator).add_(stubs == n)
     return stubs.gather(1, keys.argsort(1))

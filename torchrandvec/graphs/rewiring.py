@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 from ..core.blocks import fill_rows
 from .base import fine_uniform
 
+_BLOCK = 1 << 17
 _NEVER = 2**31 - 1
 _SPARSE_ROUNDS = 1000
 
@@ -38,40 +39,44 @@ def _propose(edges: Tensor, n: int, generator: Generator | None) -> Tensor:
 
 def _settle_by_sorting(moves: Tensor, ends: Tensor, generator: Generator | None) -> None:
     """For a sparse ring, where few proposals fail. Edges are numbered across all the graphs."""
-    k, n = moves.shape[1:]
-    moves, ends = moves.flatten(), ends.view(-1)
-    moving = moves.nonzero()[:, 0]
+    moving = moves.flatten().nonzero()[:, 0]
     claims = torch.empty_like(moving)
     pending = torch.arange(len(moving), device=moves.device)
     for _ in range(_SPARSE_ROUNDS):
         if not len(pending):
             return
-        edge = moving[pending]
-        graph, u, w = edge // (k * n), edge % n, _propose(edge, n, generator)
-        ends[edge] = w
-        pair = (graph * n + torch.minimum(u, w)) * n + torch.maximum(u, w)
-
-        apart = (w - u).abs_()
-        near = (torch.minimum(apart, n - apart) <= k).nonzero()[:, 0]
-        u, w = u[near], w[near]
-        ahead, behind = (w - u) % n, (u - w) % n
-        owner = graph[near] * k * n + torch.where(ahead <= k, ahead * n + u, behind * n + w) - n
-        blocked = near[(u == w) | (owner >= edge[near]) | ~moves[owner]]
-        pair[blocked] = -1 - pending[blocked]  # a claim that no other edge can share
-
-        claims[pending] = pair
-        pending = torch.cat([pending[blocked], _repeats(claims, pair)])
+        for block in pending.split(_BLOCK):
+            claims[block] = _claim(moving[block], moves, ends, generator)
+        pending = torch.cat([(claims < 0).nonzero()[:, 0], _repeats(claims, pending)])
     raise RuntimeError(f"rewiring did not settle in {_SPARSE_ROUNDS} rounds")
 
 
+def _claim(edge: Tensor, moves: Tensor, ends: Tensor, generator: Generator | None) -> Tensor:
+    """Propose new `ends` and number their pairs; a failure gets a negative number of its own."""
+    k, n = moves.shape[1:]
+    graph, u, w = edge // (k * n), edge % n, _propose(edge, n, generator)
+    ends.view(-1)[edge] = w
+    pair = (graph * n + torch.minimum(u, w)) * n + torch.maximum(u, w)
+    apart = (w - u).abs_()
+    near = (torch.minimum(apart, n - apart) <= k).nonzero()[:, 0]
+    u, w = u[near], w[near]
+    ahead, behind = (w - u) % n, (u - w) % n
+    owner = graph[near] * k * n + torch.where(ahead <= k, ahead * n + u, behind * n + w) - n
+    blocked = near[(u == w) | (owner >= edge[near]) | ~moves.flatten()[owner]]
+    pair[blocked] = -1 - edge[blocked]
+    return pair
+
+
 def _repeats(claims: Tensor, new: Tensor) -> Tensor:
-    """The claims equal to an earlier one. Only those that hash like a `new` one are sorted."""
+    """The claims equal to an earlier one. Only those that hash like one at `new` are sorted."""
     buckets = len(claims) | 1
     touched = torch.zeros(buckets, dtype=torch.bool, device=claims.device)
-    touched.index_fill_(0, new % buckets, True)
-    rivals = touched[claims % buckets].nonzero()[:, 0]
-    pairs, order = claims[rivals].sort(stable=True)
-    return rivals[order[1:][pairs[1:] == pairs[:-1]]]
+    touched.index_fill_(0, claims[new].remainder_(buckets), True)
+    suspect = touched[claims % buckets]
+    pairs, order = claims[suspect].sort(stable=True)
+    later = order[1:][pairs[1:] == pairs[:-1]]
+    del pairs, order
+    return suspect.nonzero()[later, 0]
 
 
 def _settle_by_table(moves: Tensor, ends: Tensor, generator: Generator | None) -> None:

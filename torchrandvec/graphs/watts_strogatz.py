@@ -5,6 +5,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core.distribution import Parameter
+from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_count, as_tensors
 from .base import RandomGraph, count_edges, edge_list, fine_uniform
 from .rewiring import rewire
@@ -56,6 +57,7 @@ class WattsStrogatz(RandomGraph):
         far = rewire(moves.view(shape.numel(), k, n), generator)
         return torch.arange(n, device=far.device).expand_as(far), far
 
+    @uncompiled
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         near, far = (each.flatten(1) for each in self._ends(shape, generator))
         matrices = count_edges(near, far, self._like.new_ones(()), self.num_nodes)
