@@ -1,7 +1,5 @@
 """Samplers against densities, and derivatives against differences and scores."""
 
-import dataclasses
-
 import pytest
 import torch
 from torch.distributions import transform_to

@@ -2,7 +2,6 @@
 
 import math
 
-import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -31,7 +30,7 @@ def test_results_are_finite_over_the_documented_ranges(case, data):
     dtype = data.draw(st.sampled_from([torch.float32, torch.float64]))
     size = data.draw(st.sampled_from(case.sizes))
     sample_shape = data.draw(st.sampled_from([(), (20,), (20,), (2, 1), (0,)]))
-    shapes = BATCH_SHAPES[:-2] + [data.draw(st.sampled_from(BATCH_SHAPES[-2:]))]
+    shapes = [*BATCH_SHAPES[:-2], data.draw(st.sampled_from(BATCH_SHAPES[-2:]))]
     shapes = [shape for shape in shapes if shape != (2, 1) or (0, 1) not in shapes]
     free = case.parameters(size)
     values = {name: parameter(data, each, dtype, shapes) for name, each in free.items()}
