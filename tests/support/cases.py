@@ -62,7 +62,8 @@ class Case:
     draws: int = 100_000
     # What does not apply, with the reason. Keys: "log_prob" (it raises NotImplementedError),
     # "second_derivative" (likewise), "latent" (no gradient-based inference over this site),
-    # "raw_inputs" (`build` hands its parameters to a stock class, which takes only tensors).
+    # "raw_inputs" (`build` hands its parameters to a stock class, which takes only tensors),
+    # "one_graph" (`torch.compile` breaks the graph).
     lacks: dict[str, str] = field(default_factory=dict)
 
     @property

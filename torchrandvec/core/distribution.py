@@ -11,6 +11,7 @@ from torch.distributions.constraints import Constraint
 
 from . import storage
 from .blocks import block_rows, fill_rows
+from .casting import cast_law
 from .compat import all_true
 from .device import on_host, tuned
 from .parameters import Shape, TensorLike, as_tensor_like, broadcast_shapes
@@ -324,6 +325,8 @@ def _widen(argument: Any) -> Any:
         return argument.double()
     if isinstance(argument, Distribution):
         return argument._widened()
+    if isinstance(argument, torch.distributions.Distribution):
+        return cast_law(argument, torch.float64)
     if isinstance(argument, (list, tuple)):
         return [_widen(item) for item in argument]
     return torch.float64 if isinstance(argument, torch.dtype) else argument

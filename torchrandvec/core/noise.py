@@ -11,8 +11,8 @@ from .device import on_host
 from .parameters import Shape
 
 # Below these counts one call of torch's generator beats a dozen whole-tensor operations.
-_BULK_UNIFORM = 1 << 13
-_BULK_NORMAL = {torch.float32: 1 << 14, torch.float64: 1 << 12}
+_BULK_UNIFORM = 1 << 14
+_BULK_NORMAL = {torch.float32: 1 << 17, torch.float64: 1 << 13}
 
 
 def uniform(shape: Shape, like: Tensor, generator: Generator | None = None) -> Tensor:
