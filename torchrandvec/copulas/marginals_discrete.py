@@ -10,6 +10,7 @@ from torch import distributions as stock
 
 from ..core.compat import all_true
 from ..core.device import on_host
+from ..core.eager import uncompiled
 from ..special.beta import beta_log_odds
 from ..special.gamma import gamma_log_odds
 from ..special.tails import Tails
@@ -46,6 +47,7 @@ class _Discrete(Rule):
                     return self._look_up(law, rows, first, int(width) + 1).reshape(target.shape)
         return self._bisect(law, target)
 
+    @uncompiled
     def _bisect(self, law: Any, target: Tensor) -> Tensor:
         """Halve the bracket of Cantelli's inequality, waiting for the device once a round."""
         mean, spread = law.mean.double(), law.variance.double().sqrt()

@@ -2,11 +2,10 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from ..core.device import on_host
 from .beta_odds import FAR, BetaOdds
-from .normal import normal_quantile
+from .normal import normal_quantile, normal_tails
 from .tails import Tails
 
 _STEPS = 5
@@ -46,27 +45,26 @@ def _guess(law: BetaOdds, tails: Tails, low: Tensor, high: Tensor) -> Tensor:
     """An asymptote where it is close, or else a ratio of two gamma quantiles."""
     a, b = law.a, law.b
     z, total = normal_quantile(tails), a + b
-    first, second = (
-        _gamma_guess(a, z * (b / total).sqrt()),
-        _gamma_guess(b, -z * (a / total).sqrt()),
-    )
-    s = (first - second).clamp(low, high)
+    shapes = torch.stack([a.expand(z.shape), b.expand(z.shape)])
+    scores = torch.stack([z * (b / total).sqrt(), -z * (a / total).sqrt()])
+    first, second = _gamma_guess(shapes, scores).unbind()
     low_error = low + (law.unit * total / (1 + a)).log()
     high_error = (total / law.unit / (1 + b)).log() - high
     nearer = torch.where(low_error < high_error, low, high)
-    return torch.where(torch.minimum(low_error, high_error) < -1.2, nearer, s)
+    close = torch.minimum(low_error, high_error) < -1.2
+    return torch.where(close, nearer, (first - second).clamp(low, high))
 
 
 def _gamma_guess(a: Tensor, z: Tensor) -> Tensor:
     """About `log(x / max(a, 1))`, where `x` is the Gamma(a) quantile at the normal score `z`."""
-    log_odds = torch.special.log_ndtr(z) - torch.special.log_ndtr(-z)
-    log_unit = a.clamp_min(1).log()
-    left = (logsigmoid(log_odds) + (1 + a).lgamma()) / a
-    left = left + (left.exp() / (1 + a)).clamp_max(1) - log_unit
+    log_lower, log_upper = normal_tails(z)
+    log_a, log_gamma = a.log(), (1 + a).lgamma()
+    left = (log_lower + log_gamma) / a
+    left = left + (left.exp() / (1 + a)).clamp_max(1)
+    depth = log_a - log_gamma - log_upper
+    right = (depth + (a - 1) * depth.clamp_min(0).log1p()).clamp_min(0).log()
     # Wilson and Hilferty's cube root is normal in the middle.
-    root = (z / (3 * a.sqrt()) - 1 / (9 * a)).clamp_min(-1)
-    middle = 3 * root.log1p() + a.clamp_max(1).log()
-    depth = -logsigmoid(-log_odds) - a.lgamma()
-    right = (depth + (a - 1) * depth.clamp_min(0).log1p()).clamp_min(0).log() - log_unit
-    guess = torch.where((a < 1) | (depth > 3 * a), right, middle)
-    return torch.where(left + log_unit < (0.4 * (1 + a)).log(), left, guess.clamp_min(-1.0))
+    middle = 3 * (z / (3 * a.sqrt()) - 1 / (9 * a)).clamp_min(-1).log1p()
+    log_unit = log_a.clamp_min(0)
+    guess = torch.where((a < 1) | (depth > 3 * a), right - log_unit, middle)
+    return torch.where(left < (0.4 * (1 + a)).log(), left - log_unit, guess.clamp_min(-1.0))

@@ -21,6 +21,7 @@ Function = Callable[..., Tensor]
 _PIECES, _TERMS = 32, 13
 _WORTH_A_TABLE = 4 * _PIECES * _TERMS
 _TOLERANCE = 3e-13
+_COST = 32  # the nodes of a quadrature rule, for each element
 
 
 def chebyshev_rule(terms: int) -> tuple[Table, Table, Table]:
@@ -35,26 +36,29 @@ _NODES, _TO_SERIES, _TO_POWERS = chebyshev_rule(_TERMS)
 
 
 def interpolated(
-    function: Function, x: Tensor, *parameters: Tensor, width: Tensor, floor: Tensor, cost: int
+    function: Function,
+    x: Tensor,
+    *parameters: Tensor,
+    scales: Callable[[], tuple[Tensor | float, Tensor | float]],
 ) -> Tensor:
     """`function(x, *parameters)`, from a table where that is cheaper.
 
     Args:
         function: elementwise; its first argument has the full broadcast shape.
-        width: the width of a piece. The pieces cover 16 widths on either side of zero.
-        floor: the error is relative to the function's size plus this.
-        cost: how many numbers a temporary of `function` holds per element.
+        scales: gives a width and a floor. The pieces cover 16 widths on either side of zero, and
+            the error is relative to the function's size plus the floor.
     """
 
     def exact(x: Tensor, *parameters: Tensor) -> Tensor:
         x = torch.broadcast_tensors(x, *parameters)[0]
-        return map_elements(function, x, *parameters, cost=cost)
+        return map_elements(function, x, *parameters, cost=_COST)
 
-    shared = torch.broadcast_tensors(*parameters, width, floor)
-    sets = shared[0].numel()
-    if not tuned(x, *parameters) or x.numel() < _WORTH_A_TABLE * sets or not sets:
+    shape = torch.broadcast_tensors(*parameters)[0].shape
+    sets = shape.numel()
+    if not (tuned(x, *parameters) and 0 < _WORTH_A_TABLE * sets <= x.numel()):
         return exact(x, *parameters)
-    table = _fit(exact, *(each.reshape(-1, 1) for each in shared))
+    width, floor = (x.new_zeros(()) + scale for scale in scales())
+    table = _fit(exact, *(t.expand(shape).reshape(-1, 1) for t in (*parameters, width, floor)))
     starts = torch.arange(sets, dtype=torch.int32, device=x.device) * (_PIECES + 2)
 
     def look_up(x: Tensor, width: Tensor, start: Tensor, *parameters: Tensor) -> Tensor:
@@ -70,7 +74,7 @@ def interpolated(
             return total
         return overwrite(total, total.isnan(), exact, x, *parameters)
 
-    return map_elements(look_up, x, width, starts.view(shared[0].shape), *parameters, cost=4)
+    return map_elements(look_up, x, width, starts.view(shape), *parameters, cost=4)
 
 
 def _fit(exact: Function, *columns: Tensor) -> Tensor:

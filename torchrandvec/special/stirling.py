@@ -33,7 +33,8 @@ def log_gamma_ratio(a: Tensor, b: Tensor | float) -> Tensor:
 
     The rounding error is proportional to `b`, however large `a` or small `b` is.
     """
-    dtype, finite = torch.result_type(a, b), a != math.inf
+    dtype = torch.promote_types(a.dtype, b.dtype) if isinstance(b, Tensor) else a.dtype
+    finite = a != math.inf
     a = torch.where(finite, a, 1.0).double()
     b = b.double() if isinstance(b, Tensor) else a.new_full((), b)
     raised = a + _SHIFT

@@ -54,7 +54,7 @@ def shift(scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
     """The derivative of the quantile `scaled` in `df`."""
     half, other = _shapes(df)
     point = _beta_point(scaled.abs().clamp_min(_TINY), log_scale, df)
-    return scaled * (0.5 / df - beta_maps.shift(-point, other, half) / 4)
+    return scaled * (0.5 / df - beta_maps.beta_shift(-point, other, half) / 4)
 
 
 def _log_kernel(scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
