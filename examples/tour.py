@@ -127,7 +127,7 @@ def pole_positions(axes):
         axes.plot([], [], colour, label=label)
     axes.scatter(longitude, radius(latitude), s=10, color="0.25")
     axes.set(title="Pole positions, southern hemisphere", yticks=[], xticks=[])
-    axes.legend(loc="lower left", fontsize="small")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
 
 
 def timings(count):

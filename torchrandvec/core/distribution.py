@@ -153,12 +153,8 @@ class Distribution(TorchDistribution):
         require("value", value, self.support)
 
     def _sample(self, sample_shape: Shape, generator: Generator | None) -> Tensor:
-        shape = _as_sample_shape(sample_shape) + self._batch_shape
-        if generator is not None and generator.device.type != self._like.device.type:
-            raise ValueError(
-                f"generator must be on the parameters' device, {self._like.device}, "
-                f"but got one on {generator.device}"
-            )
+        shape = as_sample_shape(sample_shape) + self._batch_shape
+        self._require_generator(generator)
         split = len(shape) - len(self._parameter_shape)
         outer, inner = shape[:split], shape[split:]
         if not self._splits(outer):
@@ -170,6 +166,13 @@ class Distribution(TorchDistribution):
             self._row_elements,
         )
         return draws.view(shape + self._event_shape)
+
+    def _require_generator(self, generator: Generator | None) -> None:
+        if generator is not None and generator.device.type != self._like.device.type:
+            raise ValueError(
+                f"generator must be on the parameters' device, {self._like.device}, "
+                f"but got one on {generator.device}"
+            )
 
     def _checked_draw(self, shape: Size, generator: Generator | None) -> Tensor:
         draws = self._draw(shape, generator)
@@ -308,7 +311,8 @@ class once_per_call(Generic[T]):
         return law._memo[self._name]
 
 
-def _as_sample_shape(sample_shape: Shape) -> Size:
+def as_sample_shape(sample_shape: Shape) -> Size:
+    """Check a caller's `sample_shape`."""
     try:
         shape = Size(sample_shape)
     except TypeError:

@@ -7,7 +7,7 @@ from torch.distributions import constraints as stock
 from ..core import noise
 from ..core.blocks import allocate
 from ..core.device import on_host
-from ..core.distribution import Distribution, _as_sample_shape
+from ..core.distribution import Distribution, as_sample_shape
 from ..core.parameters import Shape, TensorLike, as_tensors
 from ..core.validation import require, require_that
 from . import constraints
@@ -47,15 +47,8 @@ class RandomGraph(Distribution):
         raise NotImplementedError
 
     def _sample(self, sample_shape: Shape, generator: Generator | None) -> Tensor:
-        self._require_room(_as_sample_shape(sample_shape) + self._batch_shape)
+        self._require_room(as_sample_shape(sample_shape) + self._batch_shape)
         return super()._sample(sample_shape, generator)
-
-    def _require_generator(self, generator: Generator | None) -> None:
-        if generator is not None and generator.device.type != self._like.device.type:
-            raise ValueError(
-                f"generator must be on the parameters' device, {self._like.device}, "
-                f"but got one on {generator.device}"
-            )
 
     def _require_room(self, shape: Size) -> None:
         """Refuse a stack of matrices of this shape before anything is allocated."""
