@@ -1,3 +1,28 @@
-"""Placeholder."""
+"""Random processes: walks, urns, and Brownian, Gaussian, Poisson and Dirichlet processes.
 
-__all__: list[str] = []
+A draw is always one tensor, so each distribution here can be a Pyro site.
+"""
+
+from . import bijections, kernels  # noqa: F401  (importing the bijections registers them)
+from .brownian import BrownianBridge, BrownianMotion
+from .dirichlet import DirichletProcess
+from .gaussian import GaussianProcess
+from .path import GaussianPath
+from .poisson import PoissonProcess
+from .restaurant import ChineseRestaurant
+from .urn import PolyaUrn
+from .walk import DiscreteStep, RandomWalk
+
+__all__ = [
+    "BrownianBridge",
+    "BrownianMotion",
+    "ChineseRestaurant",
+    "DirichletProcess",
+    "DiscreteStep",
+    "GaussianPath",
+    "GaussianProcess",
+    "PoissonProcess",
+    "PolyaUrn",
+    "RandomWalk",
+    "kernels",
+]

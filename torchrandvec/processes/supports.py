@@ -1,0 +1,152 @@
+"""The sets in which paths lie. `bijections` maps unconstrained numbers onto the continuous ones."""
+
+import torch
+from torch import Size, Tensor
+from torch.distributions import constraints as stock
+
+from ..core.constraints import Constraint
+from ..core.parameters import broadcast_shapes
+from .sequences import entry_constraint, sequence_first, sequence_holds
+
+_MOVE_TOLERANCE = 1e-3
+
+
+def differences(path: Tensor, dim: int = -1) -> Tensor:
+    """The steps of a path that starts from 0."""
+    return path.diff(dim=dim, prepend=torch.zeros_like(path.narrow(dim, 0, 1)))
+
+
+def extend(path: Tensor, start: Tensor, end: Tensor | None) -> Tensor:
+    """The path with `start` before it and any `end` after it; batch axes broadcast."""
+    parts = [start[..., None], path] + ([] if end is None else [end[..., None]])
+    batch = broadcast_shapes({f"part {i}": each.shape[:-1] for i, each in enumerate(parts)})
+    return torch.cat([each.expand(*batch, -1) for each in parts], -1)
+
+
+class Walk(Constraint):
+    """Paths whose steps lie in `step`, the support of a law with this many event and batch axes."""
+
+    def __init__(self, step: stock.Constraint, step_dim: int, batch_dim: int) -> None:
+        self.step, self.batch_dim = step, batch_dim
+        self.event_dim, self.is_discrete = step_dim + 1, step.is_discrete
+
+    def steps(self, path: Tensor) -> Tensor:
+        """The steps, along the first axis.
+
+        A step is known only to the rounding of the positions. One that this has put on or over the
+        edge of an interval, such as a tiny positive step that left no trace, is taken as inside.
+        """
+        path = sequence_first(path, self.event_dim - 1, self.batch_dim)
+        steps = differences(path, 0)
+        entry = entry_constraint(self.step)
+        if self.is_discrete or entry.event_dim:
+            return steps
+        precision = torch.finfo(path.dtype)
+        for name, inward in (("lower_bound", 1), ("upper_bound", -1)):
+            bound = getattr(entry, name, None)
+            if bound is not None:
+                bound = bound.detach() if isinstance(bound, Tensor) else bound
+                fixed = steps.detach()
+                slack = precision.eps * (path.detach().abs() + fixed.abs()) + precision.tiny
+                depth = inward * (fixed - bound)
+                inside = (bound + inward * slack) + (steps - fixed)
+                steps = torch.where((depth <= 0) & (depth >= -2 * slack), inside, steps)
+        return steps
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        valid = sequence_holds(self.step, self.steps(value))
+        return {f"a path from 0 whose steps are in {self.step}": valid}
+
+
+class Moves(Constraint):
+    """A finite set of numbers or vectors, the rows of `moves`."""
+
+    is_discrete = True
+
+    def __init__(self, moves: Tensor) -> None:
+        self.moves, self.event_dim = moves.detach(), moves.dim() - 1
+
+    def nearest(self, value: Tensor) -> Tensor:
+        """For each move, on a new last axis, whether `value` counts as that move."""
+        distances = (value.detach().unsqueeze(-1 - self.event_dim) - self.moves).abs()
+        distances = distances.amax(-1) if self.event_dim else distances
+        limit = _MOVE_TOLERANCE * self.moves.abs().amax()
+        return distances <= torch.minimum(distances.amin(-1, keepdim=True), limit)
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        return {"one of the moves": self.nearest(value).any(-1)}
+
+
+class Pinned(Constraint):
+    """Paths from `start`, and to `end` if there is one, that move only while time passes.
+
+    `gaps` holds the time before each point, and then that from the last point to the end.
+    """
+
+    event_dim = 1
+
+    def __init__(self, gaps: Tensor, start: Tensor, end: Tensor | None = None) -> None:
+        self.gaps, self.start, self.end = gaps.detach(), start, end
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        path = extend(value, self.start, self.end).detach()
+        still = path.diff().abs() <= tolerance * path.abs().amax(-1, keepdim=True)
+        ends = "its start" if self.end is None else "its start and its end"
+        phrase = f"a path that meets {ends} and has one value at each time"
+        return {phrase: (still | (self.gaps > 0)).all(-1) & value.isfinite().all(-1)}
+
+    def surely_holds(self, value: Tensor) -> bool:
+        if self.gaps.dim() > 1:
+            return False
+        path, tied = extend(value, self.start, self.end), (self.gaps == 0).nonzero()[:, 0]
+        return torch.equal(path[..., tied], path[..., tied + 1])
+
+
+class EventTimes(Constraint):
+    """Rising times from 0 to `duration`, followed by any number of empty slots that hold -1."""
+
+    event_dim = 1
+
+    def __init__(self, duration: Tensor) -> None:
+        self.duration = duration.detach()
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        empty = value == -1
+        inside = (value >= 0) & (value <= self.duration[..., None] * (1 + tolerance))
+        rising = empty[..., 1:] | (~empty[..., :-1] & (value.diff() >= 0))
+        return {
+            "times between 0 and duration, or -1 for an empty slot": (inside | empty).all(-1),
+            "in rising order, with the empty slots last": rising.all(-1),
+        }
+
+
+class Seating(Constraint):
+    """Partitions, as labels numbered from 0 in the order of first appearance."""
+
+    is_discrete = True
+    event_dim = 1
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        whole = ((value >= 0) & (value % 1 == 0)).all(-1)
+        ordered = (value[..., 0] == 0) & (value.cummax(-1).values.diff() <= 1).all(-1)
+        return {"tables numbered 0, 1, 2, ... in the order of first appearance": whole & ordered}
+
+
+class SticksAndAtoms(Constraint):
+    """Rows of a real number and a flattened atom of shape `atom_shape` that lies in `atom`."""
+
+    event_dim = 2
+
+    def __init__(self, atom: stock.Constraint, atom_shape: Size, batch_dim: int) -> None:
+        self.atom, self.atom_shape, self.batch_dim = atom, atom_shape, batch_dim
+
+    def atoms(self, value: Tensor) -> Tensor:
+        """The atoms, along the first axis."""
+        rows = sequence_first(value[..., 1:], 1, self.batch_dim)
+        return rows.reshape(rows.shape[:-1] + self.atom_shape)
+
+    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
+        return {
+            "finite in column 0": value[..., 0].isfinite().all(-1),
+            f"rows whose atoms are in {self.atom}": sequence_holds(self.atom, self.atoms(value)),
+        }
