@@ -3,6 +3,7 @@
 from .clayton import ClaytonCopula
 from .conditional import ConditionalCopula
 from .gaussian import GaussianCopula
+from .joint import CopulaDistribution
 from .ranks import kendall_tau, pearson, pseudo_observations, spearman_rho
 from .student import TCopula
 from .survival import SurvivalCopula
@@ -10,6 +11,7 @@ from .survival import SurvivalCopula
 __all__ = [
     "ClaytonCopula",
     "ConditionalCopula",
+    "CopulaDistribution",
     "GaussianCopula",
     "SurvivalCopula",
     "TCopula",

@@ -16,8 +16,6 @@ from ..vector.coordinates import Index, as_coordinates
 from .conditional import ConditionalCopula
 from .cube import CubeDistribution, inside
 
-__all__ = ["Copula", "CubeDistribution", "Estimate"]
-
 C = TypeVar("C", bound="Copula")
 _NUM_POINTS = 8192
 # The faces of the cube are moved in by this much, where every logarithm is finite.

@@ -1,19 +1,23 @@
 """The Clayton copula."""
 
-import math
-
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, noise
 from ..core.blocks import map_elements
-from ..core.device import tuned
 from ..core.distribution import Parameter
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.short_rows import row_sums
 from ..core.validation import require_that, validating
-from ..special.clayton import joint_depth, lower_depths, lowered_joint_depth, rise
+from ..special.clayton import (
+    depths_after,
+    joint_depth,
+    lower_depths,
+    lowered_joint_depth,
+    probability_at,
+    rise,
+)
 from ..special.tails import Tails, log_complement
 from . import fitting
 from .base import Copula, Estimate, exact
@@ -92,38 +96,36 @@ class ClaytonCopula(Copula):
         return self._expanded(terms.sum(-1))
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        depths = self._draw_depths(shape, generator)
-        return inside(depths.mul_(-math.log2(math.e)).exp2_() if tuned(depths) else (-depths).exp())
+        return inside(probability_at(self._draw_depths(shape + self.event_shape, generator)))
 
     def _draw_complement(self, shape: Size, generator: Generator | None) -> Tensor:
-        return inside(-torch.expm1(-self._draw_depths(shape, generator)))
+        return inside(-torch.expm1(-self._draw_depths(shape + self.event_shape, generator)))
 
     def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
-        return _tails_at(self._draw_depths(shape, generator))
-
-    def _draw_depths(self, shape: Size, generator: Generator | None) -> Tensor:
-        return self._invert(noise.exponential(shape + self.event_shape, self._theta, generator))
+        return _tails_at(self._draw_depths(shape + self.event_shape, generator))
 
     def _draw_given(
         self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
     ) -> Tails:
         free = self._dim - given.log_lower.shape[-1]
         start = joint_depth(-given.log_lower, self._theta[..., None])[..., None]
-        return _tails_at(
-            self._invert(noise.exponential((*shape, free), self._theta, generator), start)
-        )
+        return _tails_at(self._draw_depths(Size((*shape, free)), generator, start))
 
-    def _invert(self, exponentials: Tensor, start: Tensor | None = None) -> Tensor:
+    def _draw_depths(
+        self, shape: Size, generator: Generator | None, start: Tensor | None = None
+    ) -> Tensor:
+        # On a CPU, log1p is faster than log.
+        return self._invert(noise.uniform(shape, self._theta, generator).neg_().log1p_(), start)
+
+    def _invert(self, log_w: Tensor, start: Tensor | None = None) -> Tensor:
         """The depths `-log u` of the last coordinates, after others of joint depth `start`.
 
         Coordinate `j` raises the joint depth by an exponential step of rate `1 + j theta`,
         whatever came before.
         """
         theta = self._theta[..., None]
-        j = self._positions(self._dim - exponentials.shape[-1], self._dim)
-        steps = exponentials / (1 + j * theta)
-        heights = steps.cumsum(-1)
-        return rise(heights if start is None else heights + start, steps, theta)
+        j = self._positions(self._dim - log_w.shape[-1], self._dim)
+        return depths_after(log_w, 1 + j * theta, theta, start)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         return self._log_prob_at(value.log().neg_())
@@ -167,7 +169,7 @@ class ClaytonCopula(Copula):
         return _tails_at(torch.stack(exponentials, -1))
 
     def _inverse_rosenblatt(self, tails: Tails) -> Tails:
-        return _tails_at(self._invert(-tails.log_lower))
+        return _tails_at(self._invert(tails.log_lower))
 
     def _marginal(self, index: tuple[int, ...]) -> "ClaytonCopula":
         return ClaytonCopula(self._theta, len(index), validate_args=False)

@@ -11,7 +11,7 @@ from ..core import constraints, linalg
 from ..core.affine import mapped_factor
 from ..core.device import needs_grad
 from ..core.distribution import Parameter
-from ..core.parameters import TensorLike, as_tensors, exactly_one
+from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
 from ..core.validation import require_shape
 from ..special.bivariate import gain_over_countermonotone
 from ..special.tails import Tails
@@ -104,8 +104,10 @@ class EllipticalCopula(Copula):
     def _cdf(self, tails: Tails, num_points: int) -> Estimate:
         if self._dim == 1:
             return exact(tails.probability[..., 0])
-        shape = (*torch.broadcast_shapes(tails.log_lower.shape[:-1], self._parameter_shape), -1)
-        tails = Tails(*(each.expand(shape) for each in tails))
+        shape = broadcast_shapes(
+            {"value": tails.log_lower.shape[:-1], "law": self._parameter_shape}
+        )
+        tails = Tails(*(each.expand(*shape, -1) for each in tails))
         if self._dim == 2:
             return exact(self._bivariate_cdf(tails))
         # Taking the tightest limits first leaves the integrand least to vary.

@@ -38,7 +38,7 @@ def warn_if(unbounded: Tensor, reason: str) -> None:
     """Say that a search stopped at its bound, for any member of the batch."""
     if unbounded.any():
         message = f"fit stopped at a bound, since the likelihood still rises as {reason}"
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
+        warnings.warn(message, RuntimeWarning, stacklevel=5)  # the caller of `fit`
 
 
 def maximize(
@@ -118,9 +118,9 @@ def penalty(tril: Tensor, ridge: float) -> Tensor:
     return ridge / 2 * linalg.invert_lower(tril).square().sum((-2, -1))
 
 
-def warn_if_singular(tril: Tensor, ridge: float) -> None:
-    """Warn where the penalty, and not the data, has set the smallest variance."""
-    warn_if(penalty(tril, ridge) > 0.02, "the correlation matrix turns singular")
+def held_by_penalty(tril: Tensor, ridge: float) -> Tensor:
+    """Where the penalty, and not the data, has set the smallest variance."""
+    return penalty(tril, ridge) > 0.02
 
 
 def _likelihood(scores: Tensor, df: Tensor, tril: Tensor, ridge: float) -> tuple[Tensor, Tensor]:

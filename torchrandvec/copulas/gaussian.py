@@ -79,7 +79,7 @@ class GaussianCopula(EllipticalCopula):
         x, ridge = normal_quantile(tails), fitting.RIDGE[dtype]
         start = fitting.starting_factor(x, ridge)
         tril = fitting.correlation_factor(x, x.new_full((), GAUSSIAN_DF), start, ridge)
-        fitting.warn_if_singular(tril, ridge)
+        fitting.warn_if(fitting.held_by_penalty(tril, ridge), "the correlations turn singular")
         return cls(scale_tril=tril.to(dtype), validate_args=validate_args)
 
     def spearman_rho(self) -> Tensor:

@@ -110,7 +110,7 @@ class TCopula(EllipticalCopula):
             shape = broadcast_shapes({"u": start.shape[:-2], "df": df.shape})
             start = start.expand(*shape, -1, -1)
         tril = profile(df)[1]
-        fitting.warn_if_singular(tril, ridge)
+        fitting.warn_if(fitting.held_by_penalty(tril, ridge), "the correlations turn singular")
         return cls(df.to(dtype), scale_tril=tril.to(dtype), validate_args=validate_args)
 
     def entropy(self) -> Tensor:
@@ -242,7 +242,7 @@ class TCopula(EllipticalCopula):
             log_chance = tails.log_lower[..., 0]
             t, scale = first.scaled_quantile(Tails.of_log_lower(log_chance + w[..., 0].log()))
             shrink = (1 + t * t / df).rsqrt()
-            limits = x * (log_scale - scale[..., None]).clamp_max(100).exp()
+            limits = (x * (log_scale - scale[..., None]).clamp_max(200).exp()).clamp_max(1e90)
             gaps = [(limits[..., i] - tril[..., i, 0] * t) * shrink for i in range(self._dim)]
             chance = log_chance.exp()
             for j, innovation in enumerate(later, 1):

@@ -16,7 +16,7 @@ from ..core.tables import gauss_legendre
 _NODE_COUNT = 128
 _NODES, _WEIGHTS = gauss_legendre(_NODE_COUNT)
 _CUTOFF = 34.0  # the integrand is dropped once it has fallen by exp(-34)
-_CENTRE, _WIDTH = -1.0, 3.0  # nodes thin out beyond this stretch of `s`
+_CENTRE, _WIDTH = -2.0, 5.0  # nodes thin out beyond this stretch of `s`
 _TINY = 1e-100
 
 

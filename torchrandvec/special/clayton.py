@@ -17,6 +17,9 @@ from ..core.short_rows import row_sums
 _CAP = {torch.float32: 30.0, torch.float64: 300.0}
 # Below this, a quotient by `theta` loses digits from its derivatives, and six terms are enough.
 _SERIES_BELOW = {torch.float32: 0.05, torch.float64: 1e-3}
+# From here on, the digits that `exp(y) - 1` loses are not magnified by dividing by `theta`.
+_PLAIN_POWERS_FROM = 0.5
+_LOG2_E = math.log2(math.e)  # exp2 is several times faster than exp or expm1
 _EXPM1_SERIES = [1 / math.factorial(k + 1) for k in range(6)]
 _LOG1P_SERIES = [(-1) ** k / (k + 1) for k in range(6)]
 
@@ -41,9 +44,9 @@ def lower_depths(depths: Tensor, theta: Tensor) -> tuple[Tensor | float, Tensor]
 
 def lowered_joint_depth(depths: Tensor, theta: Tensor) -> Tensor:
     """`joint_depth` of rows that `lower_depths` returned."""
-    if tuned(depths, theta):
-        theta = _positive(theta)
-        return row_sums((depths * theta).expm1_()).log1p_().div_(theta[..., 0])
+    if tuned(depths, theta) and bool((theta >= _PLAIN_POWERS_FROM).all()):
+        total = row_sums((depths * (theta * _LOG2_E)).exp2_())
+        return total.sub_(depths.shape[-1]).log1p_().div_(theta[..., 0])
     return _log1p_over(row_sums(_expm1_over(depths, theta)), theta[..., 0])
 
 
@@ -54,14 +57,28 @@ def rise(height: Tensor, step: Tensor, theta: Tensor) -> Tensor:
     and `t = rise(G + g, g)`.
     """
     cap, exponent = _CAP[height.dtype], height * theta
-    if tuned(height, step, theta):
-        theta = _positive(theta)
-        capped = exponent.clamp_max(cap)
-        excess = exponent.sub_(capped)
-        power = capped.mul_(math.log2(math.e)).exp2_()  # exp2 is several times faster than exp
-        return power.mul_((step * -theta).expm1_()).neg_().log1p_().add_(excess).div_(theta)
     capped = exponent.clamp_max(cap).exp() * -_expm1_over(-step, theta)
     return _log1p_over(capped, theta) + (exponent - cap).clamp_min(0) / theta.clamp_min(1e-10)
+
+
+def depths_after(log_w: Tensor, rates: Tensor, theta: Tensor, start: Tensor | None) -> Tensor:
+    """The depths of coordinates that raise the joint depth from `start` by `-log_w / rates`."""
+    if start is not None or not (tuned(log_w, theta) and log_w.numel()):
+        steps = -log_w / rates
+        heights = steps.cumsum(-1)
+        return rise(heights if start is None else heights + start, steps, theta)
+    theta, cap = _positive(theta), _CAP[log_w.dtype] * _LOG2_E
+    falls = log_w * (theta / rates)
+    exponents = falls.cumsum(-1).mul_(-_LOG2_E)
+    excess = (exponents - cap).clamp_min_(0) if exponents.max() > cap else None
+    powers = (exponents if excess is None else exponents.clamp_max_(cap)).exp2_()
+    scaled = powers.mul_(falls.expm1_()).neg_().log1p_()
+    return (scaled if excess is None else scaled.add_(excess, alpha=1 / _LOG2_E)).mul_(1 / theta)
+
+
+def probability_at(depths: Tensor) -> Tensor:
+    """`exp(-depths)`, which may overwrite them."""
+    return depths.mul_(-_LOG2_E).exp2_() if tuned(depths) else (-depths).exp()
 
 
 def _expm1_over(x: Tensor, theta: Tensor) -> Tensor:
