@@ -3,7 +3,7 @@
 The statistics are the means of the squared entries of a frame in the eigenbasis, and the mean of
 the exponent. Each table entry is the largest gap between chains and exact draws over those, in
 standard deviations of the statistic. The last column is the same between two sets of exact draws:
-what noise alone gives.
+what noise alone gives. A second table holds the standard error of the estimated normaliser.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from tqdm import tqdm
 import torchrandvec as rv
 
 SWEEPS = (1, 2, 3, 5, 10)
+SIZES = (1.0, 10.0, 100.0, 1e3, 1e4, 1e6)
 # name: (weights, eigenvalues)
 SETTINGS = {
     "3 x 3": ([2, 1, 0], [6, 2, 0]),
@@ -75,6 +76,17 @@ def against_normalizer(law, count):
     return gaps
 
 
+def print_normalizer_errors():
+    print("\n| Frames | " + " | ".join(f"s = {size:g}" for size in SIZES) + " |")
+    print("|---" * (len(SIZES) + 1) + "|")
+    for d, k, equal in [(4, 2, False), (10, 3, False), (10, 3, True), (10, 10, False), (50, 5, False)]:
+        weights = torch.ones(k) if equal else torch.arange(k, 0, -1) / k
+        matrices = torch.tensor(SIZES)[:, None, None] * torch.linspace(0, 1, d).diag()
+        errors = rv.MatrixBingham(weights, matrices).log_normalizer_error
+        name = f"{d} x {k}" + ", equal weights" * equal
+        print(f"| {name} | " + " | ".join(f"{error:.4f}" for error in errors) + " |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=40_000, help="chains, and exact draws")
@@ -88,6 +100,7 @@ def main():
         gaps = (against_rejection if name in SETTINGS else against_normalizer)(law, count)
         cells = [f"{gap:.3f}" for gap in gaps] + [""] * (name not in SETTINGS)
         tqdm.write(f"| {name} | " + " | ".join(cells) + " |")
+    print_normalizer_errors()
 
 
 if __name__ == "__main__":

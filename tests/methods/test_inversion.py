@@ -91,6 +91,11 @@ def test_a_support_that_depends_on_earlier_coordinates():
     assert_close(transform.inv(transform(z)), z)
 
 
+def test_the_density_in_float64_of_a_float32_chain():
+    law = rv.SequentialInversion([dist.Gamma(2.0, 1.0), lambda x: dist.Uniform(0, x[..., 0])])
+    assert_right(law.log_prob(double([math.pi, 1])), -math.pi)
+
+
 def test_the_posterior_mode_on_a_dependent_support():
     def model():
         z = pyro.sample("z", wedge(1.0))

@@ -119,9 +119,20 @@ def test_laws_on_one_surface_mix():
     assert_right(law.log_prob([0.5, 0.25, 0.25]), math.log((2 + 6 * 0.5) / 2))
 
 
+def test_laws_on_the_sphere_mix():
+    pole = double([0, 0, 1])
+    law = rv.Mixture([1, 3], [rv.UniformSphere(3), rv.VonMisesFisher(pole, 5.0)])
+    x = law.sample((5,))
+    density = 0.25 / (4 * math.pi) + 0.75 * stats.vonmises_fisher(pole, 5).pdf(x)
+    assert_close(law.log_prob(x), double(np.log(density)), atol=1e-6, rtol=0)
+    assert law.support is rv.constraints.sphere
+
+
 def test_stock_float32_components_take_float64_values():
     law = rv.Mixture([1], [dist.MultivariateNormal(torch.zeros(2), torch.eye(2))])
-    assert_close(law.log_prob(double([0, 0])), double(-math.log(2 * math.pi)), atol=1e-6, rtol=0)
+    assert_right(law.log_prob(double([0, 0])), -math.log(2 * math.pi))
+    law = rv.Mixture([1], [dist.Gamma(2.0, 1.0)])
+    assert_right(law.log_prob(double(1e-60)), math.log(1e-60))
 
 
 @pytest.mark.parametrize(

@@ -124,6 +124,10 @@ def test_long_float32_draws_stay_on_the_simplex():
         assert (x > 0).all()
 
 
+def test_a_sum_off_by_rounding_is_accepted():
+    assert_right(rv.Dirichlet([1, 1, 1]).log_prob([0.25, 0.25, 0.500003]), math.log(2))
+
+
 def test_refusals():
     for call, message in [
         (lambda: rv.Dirichlet([1, 0]), "concentration must be positive"),
@@ -132,6 +136,7 @@ def test_refusals():
         (lambda: rv.Dirichlet(A).marginal([0]), "j must be an integer"),
         (lambda: rv.Dirichlet([1]).marginal(0), "at least 2 coordinates"),
         (lambda: rv.Dirichlet([1, 1]).log_prob([0.5, 0.6]), "value must be non-negative with sum"),
+        (lambda: rv.UniformSimplex(2).log_prob([1.5, -0.5]), "value must be non-negative"),
         (lambda: rv.UniformSimplex(0), "dim must be an integer of at least 1"),
         (lambda: rv.UniformSimplex(3, "sorted"), "method must be 'exponential' or 'spacings'"),
     ]:

@@ -152,6 +152,7 @@ def test_refusals():
         (lambda: rv.Multinomial(3), "exactly one of probs or logits"),
         (lambda: rv.Multinomial(3, [1, -0.5]), "probs must be non-negative"),
         (lambda: rv.Multinomial(3, [0, 0]), "probs must be positive in at least one"),
+        (lambda: rv.Multinomial(3, np.full(2, 1e308)), "with a finite sum"),
         (lambda: rv.Multinomial(3, 0.5), "probs must have shape"),
         (lambda: rv.Multinomial(3, logits=[0, math.inf]), "logits must be finite"),
         (lambda: rv.Multinomial(3, logits=[-math.inf] * 2), "logits must be finite in some"),

@@ -1,58 +1,60 @@
 """The loop of a built-in rejection sampler: few rounds, one wait for the device in each."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeAlias
 
 import torch
-from torch import Generator, Size, Tensor
+from torch import Size, Tensor
 
-from . import noise
+# (shape, parameter) -> candidates of that leading shape, to which the parameter broadcasts, and
+# which of them are rejected. NaN must count as accepted, so that the loop ends at once.
+Proposal: TypeAlias = Callable[[tuple[int, ...], Tensor], tuple[Tensor, Tensor]]
 
-# (shape, *parameters) -> candidates of that leading shape, and which of them are rejected. Each
-# parameter's leading axes broadcast to the shape. NaN must count as accepted, so that it returns.
-Proposal: TypeAlias = Callable[..., tuple[Tensor, Tensor]]
-
-_ROUND_ELEMENTS = 1 << 14  # a round of fewer numbers is all overhead
+_ROUND_ELEMENTS = 1 << 13  # a round of fewer numbers is all overhead
 _MAX_ROUNDS = 1000
 
 
 def draw_accepted(
-    propose: Proposal, parameters: Sequence[Tensor], shape: Size, rate: float, width: int = 1
+    propose: Proposal, parameter: Tensor, shape: Size, rate: float, event_dim: int = 0
 ) -> Tensor:
     """One accepted candidate for each index of `shape`.
 
+    The sizes of its rounds are random, so the function that calls it should be `uncompiled`.
+
     Args:
         propose: makes and judges candidates.
-        parameters: tensors with one batch shape, which broadcasts to `shape`, and one last axis.
+        parameter: it broadcasts to the result.
         shape: the leading shape of the result.
         rate: about the share accepted. It sets the size of a round and never the law.
-        width: how many numbers a candidate takes to make.
+        event_dim: 0 for scalar candidates and 1 for vectors.
     """
-    count = shape.numel()
-    if parameters[0].shape[:-1].numel() == 1:
-        draws = _from_one_stream(propose, [each.reshape(-1) for each in parameters], count, rate)
+    count, event = shape.numel(), parameter.shape[parameter.dim() - event_dim :]
+    if parameter.numel() == event.numel():
+        draws = _from_one_stream(propose, parameter.reshape(event), count, rate)
     else:
-        rows = [each.expand(*shape, -1).reshape(count, 1, each.shape[-1]) for each in parameters]
-        draws = _member_by_member(propose, rows, rate, width)
-    return draws.view(shape + draws.shape[1:])
+        rows = parameter
+        if rows.shape != (count, *event):
+            rows = rows.expand(shape + event).reshape(count, *event)
+        draws = _member_by_member(propose, rows, rate)
+    return draws.view(shape + event)
 
 
-def rejects(ratio: Tensor, power: float, generator: Generator | None) -> Tensor:
+def rejects(ratio: Tensor, power: float, uniform: Tensor) -> Tensor:
     """Reject all but a share `(ratio exp(1 - ratio))^power`, which is 1 at `ratio = 1`."""
     # exp2 is several times faster than exp.
-    chance = ratio.log().sub_(ratio).add_(1).mul_(power * math.log2(math.e)).exp2_()
-    return chance < noise.uniform(chance.shape, chance, generator)
+    chance = ratio.log().sub_(ratio - 1.0).mul_(power * math.log2(math.e)).exp2_()
+    return chance < uniform
 
 
 def _from_one_stream(
-    propose: Proposal, parameters: list[Tensor], count: int, rate: float
+    propose: Proposal, parameter: Tensor, count: int, rate: float
 ) -> Tensor:
     """With shared parameters any accepted candidate serves any index."""
     pieces = []
     for _ in range(_MAX_ROUNDS):
         size = math.ceil((count + 3 * math.sqrt(count)) / rate)
-        candidates, rejected = propose((size,), *parameters)
+        candidates, rejected = propose((size,), parameter)
         kept = rejected.logical_not_().nonzero()[:, 0]
         rate = max(len(kept), 1) / size if size > 1000 else rate
         pieces.append(candidates.index_select(0, kept[:count]))
@@ -62,29 +64,30 @@ def _from_one_stream(
     raise _stalled()
 
 
-def _member_by_member(propose: Proposal, rows: list[Tensor], rate: float, width: int) -> Tensor:
+def _member_by_member(propose: Proposal, rows: Tensor, rate: float) -> Tensor:
     """Each member takes the first of its own candidates that is accepted."""
-    draws, pending = _round(propose, rows, rate, width)
+    draws, pending = _round(propose, rows, rate)
     for _ in range(_MAX_ROUNDS):
         if len(pending) == 0:
             return draws
-        again, failed = _round(propose, [each[pending] for each in rows], rate, width)
+        again, failed = _round(propose, rows[pending], rate)
         draws.index_copy_(0, pending, again)
         pending = pending[failed]
     raise _stalled()
 
 
-def _round(propose: Proposal, rows: list[Tensor], rate: float, width: int) -> tuple[Tensor, Tensor]:
+def _round(propose: Proposal, rows: Tensor, rate: float) -> tuple[Tensor, Tensor]:
     """A candidate for each row, and the rows in which it was rejected."""
-    count = max(1, len(rows[0]))
+    count = max(1, len(rows))
     enough = math.log(10 * count) / -math.log1p(-min(rate, 0.9))  # to end nine times in ten
-    tries = math.ceil(min(enough, max(_ROUND_ELEMENTS / (count * width), 0.3 / rate)))
-    candidates, rejected = propose((len(rows[0]), tries), *rows)
+    tries = math.ceil(min(enough, max(_ROUND_ELEMENTS / max(1, rows.numel()), 0.3 / rate)))
+    candidates, rejected = propose((tries, len(rows)), rows)
     if tries == 1:
-        return candidates[:, 0], rejected[:, 0].nonzero()[:, 0]
-    failed, first = rejected.min(1)
-    index = first.view(-1, *[1] * (candidates.dim() - 1)).expand(-1, 1, *candidates.shape[2:])
-    return candidates.gather(1, index)[:, 0], failed.nonzero()[:, 0]
+        return candidates[0], rejected[0].nonzero().view(-1)
+    failed, first = rejected.min(0, keepdim=True)
+    if candidates.dim() == 3:
+        first = first.unsqueeze(-1).expand(-1, -1, candidates.shape[-1])
+    return candidates.gather(0, first).squeeze(0), failed.view(-1).nonzero().view(-1)
 
 
 def _stalled() -> ValueError:

@@ -217,7 +217,8 @@ class HollowTransform(_OntoShell):
     def _log_white_jacobian(self, x: Tensor) -> Tensor:
         column, last = x[..., :-1, None], x[..., -1]
         radius = self._radius(last)
-        radial = self._radius.log_abs_det_jacobian(last, radius) + (x.shape[-1] - 2) * radius.log()
+        radial = self._radius.log_abs_det_jacobian(last.expand_as(radius), radius)
+        radial = radial + (x.shape[-1] - 2) * radius.log()
         return self._direction.log_abs_det_jacobian(column, column) + radial
 
 

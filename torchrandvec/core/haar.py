@@ -13,8 +13,8 @@ from torch import Generator, Size, Tensor
 from . import linalg, noise
 from .device import on_host
 
-_UNROLL_FROM_BATCH = 16  # for each column, whose step is a dozen operations
-_UNROLL_UP_TO_COLUMNS = 16
+_UNROLL_FROM_BATCH = 128
+_UNROLL_UP_TO_COLUMNS = 48  # on the host, where wider frames no longer stay in cache
 # A normal number can be exactly zero in float32, and a zero vector has no direction.
 _SMALLEST_HEAD = 1e-15
 
@@ -24,7 +24,7 @@ def draw_frames(
 ) -> Tensor:
     """Uniform frames of shape `(*shape, n, k)`; if `special`, square ones of determinant 1."""
     count = math.prod(shape)
-    if count >= _UNROLL_FROM_BATCH * k and (k <= _UNROLL_UP_TO_COLUMNS or not on_host(like)):
+    if count >= _UNROLL_FROM_BATCH and (k <= _UNROLL_UP_TO_COLUMNS or not on_host(like)):
         sizes = list(range(n, n - k, -1))
         columns = noise.normal((sum(sizes), count), like, generator).split(sizes)
         frames = frames_unrolled(columns, special).permute(2, 0, 1)

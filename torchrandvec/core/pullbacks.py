@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .autodiff import no_second_derivative
-from .device import needs_grad
+from .device import is_traced, needs_grad
 
 Pullback: TypeAlias = Callable[..., Tensor]
 
@@ -32,8 +32,10 @@ def attach_pullbacks(
     tensors = [tensor for tensor, _ in inputs]
     if not needs_grad(*tensors):
         return value
-    function = _Attach if torch.compiler.is_compiling() else _AttachWithTangents
     rule = _Rule(tuple(pullback for _, pullback in inputs), first_order)
+    if not is_traced():
+        return _AttachEagerly.apply(rule, (value,), *tensors, *saved)
+    function = _Attach if torch.compiler.is_compiling() else _AttachWithTangents
     return function.apply(rule, value.detach(), *tensors, *saved)
 
 
@@ -70,11 +72,26 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         rule, tensors = ctx.rule, ctx.saved_tensors
-        grads = [
-            rule.guard(rule.pull(index, grad, tensors), tensors) if needed else None
-            for index, needed in enumerate(ctx.needs_input_grad[2:])
-        ]
+        plain = not needs_grad(*tensors)
+        grads = [None] * len(tensors)
+        for index, pullback in enumerate(rule.pullbacks):
+            if ctx.needs_input_grad[2 + index] and plain:
+                grads[index] = pullback(grad, *tensors).sum_to_size(tensors[index].shape)
+            elif ctx.needs_input_grad[2 + index]:
+                grads[index] = rule.guard(rule.pull(index, grad, tensors), tensors)
         return (None, None, *grads)
+
+
+class _AttachEagerly(torch.autograd.Function):
+    """The form that takes its context in `forward`: a third of the overhead, but no `torch.func`."""
+
+    @staticmethod
+    def forward(ctx: Any, rule: _Rule, boxed: tuple[Tensor], *tensors: Tensor) -> Tensor:
+        ctx.rule = rule
+        ctx.save_for_backward(*tensors)
+        return boxed[0].clone()
+
+    backward = staticmethod(_Attach.backward)
 
 
 class _AttachWithTangents(_Attach):

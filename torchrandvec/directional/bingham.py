@@ -6,8 +6,10 @@ from torch.distributions import register_kl
 
 from ..core import constraints, linalg
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.pullbacks import attach_pullbacks
+from ..core.short_rows import row_sums
 from ..core.validation import require, require_finite, require_shape, require_that, validating
 from ..special.bingham_inverse import matrix_from_second_moment
 from ..special.bingham_matrix import Spectrum, eigh, from_eigenbasis
@@ -15,6 +17,8 @@ from ..special.bingham_transport import pull_to_matrix
 from .bingham_sampler import draw_bingham
 from .observations import weighted_directions
 from .sphere import UniformSphere, log_sphere_area
+
+_LEAST_SPREAD = 1e-13  # the square of float32 rounding, and well above the error of `eigh`
 
 
 class Bingham(Distribution):
@@ -78,13 +82,9 @@ class Bingham(Distribution):
         rows, shares, dtype = weighted_directions(x, weights, validate)
         moment = (shares * rows).mT @ rows
         if validate:
-            # Below this, the spread is the rounding of the data or of the decomposition.
-            least, floor = (
-                eigh(moment.detach())[0][..., 0],
-                1e-13 if dtype == torch.float32 else 1e-14,
-            )
+            least = eigh(moment.detach())[0][..., 0]
             expected = "above rounding (directions within a subspace have no finite fit)"
-            require_that("the least spread of x", least, least > floor, expected)
+            require_that("the least spread of x", least, least > _LEAST_SPREAD, expected)
         return cls(matrix_from_second_moment(moment).to(dtype), validate_args=validate_args)
 
     @property
@@ -109,6 +109,7 @@ class Bingham(Distribution):
     def entropy(self) -> Tensor:
         return self._expanded(self._spectrum.entropy_and_second_moment()[0].to(self._like.dtype))
 
+    @uncompiled
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         spectrum, dtype = self._spectrum, self._like.dtype
         local = draw_bingham(-spectrum.gaps.to(dtype), shape, generator)
@@ -122,7 +123,7 @@ class Bingham(Distribution):
     def _log_prob(self, value: Tensor) -> Tensor:
         # In float32 the form would lose as many digits as the matrix has before the point.
         x, (matrix, log_normalizer) = value.double(), self._exponent
-        return ((linalg.matvec(matrix, x) * x).sum(-1) - log_normalizer).to(value.dtype)
+        return (row_sums(linalg.matvec(matrix, x) * x) - log_normalizer).to(value.dtype)
 
     @once_per_call
     def _spectrum(self) -> Spectrum:

@@ -13,12 +13,16 @@ from torch import Generator, Size, Tensor
 
 from ..core import noise
 from ..core.acceptance import draw_accepted, rejects
+from ..core.eager import uncompiled
 from ..core.device import on_host
 from ..core.parameters import Shape
 from ..special.bingham import saddle_point
 from .sphere import uniform_directions
+from .vectors import dot
+from ..core.short_rows import row_sums
 
 
+@uncompiled
 def draw_bingham(eigenvalues: Tensor, shape: Shape, generator: Generator | None = None) -> Tensor:
     """Draws of shape `(*shape, d)` with density proportional to `exp(sum a_j x_j^2)`.
 
@@ -30,17 +34,23 @@ def draw_bingham(eigenvalues: Tensor, shape: Shape, generator: Generator | None 
         return uniform_directions(shape, 1, eigenvalues, generator) + 0 * eigenvalues
     gaps = eigenvalues.amax(-1, keepdim=True) - eigenvalues
     variances = (gaps + saddle_point(gaps, -1)).reciprocal_()
+    draws = _accepted_normals(variances, Size(shape), generator) * variances.sqrt()
+    return draws * dot(draws, draws).rsqrt()
 
-    def propose(size: Shape, scales: Tensor) -> tuple[Tensor, Tensor]:
-        normal = noise.normal((*size, dim), scales, generator)
-        before = torch.linalg.vector_norm(normal, dim=-1)
-        after = torch.linalg.vector_norm(normal.mul_(scales), dim=-1)
+
+def _accepted_normals(variances: Tensor, shape: Size, generator: Generator | None) -> Tensor:
+    """The standard normal vectors behind accepted candidates."""
+    dim = variances.shape[-1]
+
+    def propose(size: tuple[int, ...], variances: Tensor) -> tuple[Tensor, Tensor]:
+        normal = noise.normal((*size, dim), variances, generator)
+        squares = normal * normal
         # A vector of zeros has no direction: a ratio of zero rejects it.
-        ratio = before.div_(after.clamp_min(torch.finfo(after.dtype).tiny)).square_().mul_(2 / dim)
-        return normal, rejects(ratio, dim / 2, generator)
+        scaled = dot(squares, variances * (dim / 2)).clamp_min_(torch.finfo(normal.dtype).tiny)
+        ratio = row_sums(squares).div_(scaled.squeeze(-1))
+        return normal, rejects(ratio, dim / 2, noise.uniform(size, ratio, generator))
 
-    draws = draw_accepted(propose, [variances.sqrt()], Size(shape), _rate(variances), dim)
-    return draws / torch.linalg.vector_norm(draws, dim=-1, keepdim=True)
+    return draw_accepted(propose, variances, shape, _rate(variances), event_dim=1)
 
 
 def _rate(variances: Tensor) -> float:

@@ -124,8 +124,8 @@ class SphericallySymmetric(_Radial):
 
     Example:
         >>> law = rv.SphericallySymmetric(torch.distributions.Gamma(3.0, 1.0), 3)  # exp(-|x|)
-        >>> law.log_prob([0.0, 0.0, 1.0]) - law.log_prob([0.0, 3.0, 4.0])
-        tensor(4.0000)
+        >>> law.log_prob([[0.0, 0.0, 1.0], [0.0, 3.0, 4.0]])
+        tensor([-4.2242, -8.2242])
     """
 
     def __init__(

@@ -24,7 +24,7 @@ from ..core.eager import uncompiled
 from ..special.bingham import saddle_point
 from .sphere import log_sphere_area
 
-_SHIFT = 1.0
+_KEPT_UP_TO = 1 << 20  # the noise of a larger problem is made again, not held in memory
 
 
 @uncompiled
@@ -32,7 +32,8 @@ def estimate_log_normalizer(a: Tensor, b: Tensor, draws: int) -> tuple[Tensor, T
     """The estimate and its standard error, for descending float64 `a` (d) and `b` (k < d)."""
     a, b = _mode_first(a, b)
     dim, k = a.shape[-1], b.shape[-1]
-    normals = torch.from_numpy(_fixed_noise(k, dim, draws)).to(a.device)
+    noise = _kept_noise if k * dim * draws <= _KEPT_UP_TO else _fixed_noise
+    normals = torch.from_numpy(noise(k, dim, draws)).to(a.device)
     proposals = _by_columns(a, b, normals[:, :dim]), _by_subspace(a, b, normals[:, dim:])
     falls = b[..., :, None] * (a[..., :k, None] - a[..., None, :])
     log_weights = torch.stack(
@@ -50,10 +51,15 @@ def estimate_log_normalizer(a: Tensor, b: Tensor, draws: int) -> tuple[Tensor, T
     return log_mean + (a[..., :k] * b).sum(-1), precisions.detach().sum(0).rsqrt()
 
 
-@functools.lru_cache(maxsize=2)
 def _fixed_noise(k: int, dim: int, draws: int) -> np.ndarray:
-    """NumPy promises that this generator's stream never changes."""
-    return np.random.RandomState(0).standard_normal((k, 2 * dim + 1, draws))
+    """For each column, `d` rows for either proposal and `k` for the turn.
+
+    NumPy promises that this generator's stream never changes.
+    """
+    return np.random.RandomState(0).standard_normal((k, 2 * dim + k, draws))
+
+
+_kept_noise = functools.lru_cache(maxsize=4)(_fixed_noise)
 
 
 def _mode_first(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,7 +138,7 @@ def _by_subspace(a: Tensor, b: Tensor, normals: Tensor) -> tuple[list[Tensor], T
 def _shift(rivals: Tensor) -> Tensor:
     """A shift in standard deviations, from the other axes' variances relative to the column's."""
     ahead = (rivals.pow(4).sum(-1) + 1e-32).pow(-0.25)
-    return _SHIFT * (1 - 1 / ahead).clamp_min(0).pow(3) * ahead.sqrt()
+    return (1 - 1 / ahead).clamp_min(0).pow(3) * ahead.sqrt()
 
 
 def _propose(

@@ -9,6 +9,7 @@ from torch.distributions import register_kl
 from ..core import constraints, noise
 from ..core.distribution import Distribution, comparable
 from ..core.parameters import Device, Shape, as_count, working_dtype
+from .vectors import from_coordinates, norm
 
 
 def log_sphere_area(dim: int) -> float:
@@ -20,19 +21,28 @@ def uniform_directions(
     shape: Shape, dim: int, like: Tensor, generator: Generator | None = None
 ) -> Tensor:
     """Uniform unit vectors of shape `(*shape, dim)`, in the dtype and on the device of `like`."""
+    if dim <= 3:
+        return from_coordinates(uniform_coordinates(shape, dim, like, generator))
+    draws = noise.normal((*shape, dim), like, generator)
+    return draws.div_(norm(draws))
+
+
+def uniform_coordinates(
+    shape: Shape, dim: int, like: Tensor, generator: Generator | None
+) -> list[Tensor]:
+    """The coordinates of `uniform_directions`, each of shape `shape`."""
     if dim > 3:
-        draws = noise.normal((*shape, dim), like, generator)
-        return draws.div_(torch.linalg.vector_norm(draws, dim=-1, keepdim=True))
+        return list(uniform_directions(shape, dim, like, generator).unbind(-1))
     # So few normal numbers can all be zero in float32, and uniform ones cost less.
     centred = noise.uniform(shape, like, generator).sub_(0.5)
     if dim == 1:
-        return torch.copysign(torch.ones_like(centred), centred)[..., None]
+        return [like.new_ones(()).copysign(centred)]
     angle = centred.mul_(2 * math.pi)
     if dim == 2:
-        return torch.stack([angle.cos(), angle.sin()], -1)
+        return [angle.cos(), angle.sin()]
     height = noise.uniform(shape, like, generator).mul_(2).sub_(1)
     radius = ((1 - height) * (1 + height)).sqrt_()
-    return torch.stack([angle.cos().mul_(radius), angle.sin().mul_(radius), height], -1)
+    return [angle.cos().mul_(radius), angle.sin().mul_(radius), height]
 
 
 class UniformSphere(Distribution):

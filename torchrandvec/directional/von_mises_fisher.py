@@ -1,7 +1,5 @@
 """The von Mises-Fisher distribution."""
 
-import math
-
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
@@ -9,12 +7,14 @@ from torch.distributions import register_kl
 
 from ..core import constraints
 from ..core.autodiff import attach_slopes
-from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.distribution import Distribution, Parameter, comparable
 from ..core.parameters import TensorLike, as_tensors
 from ..core.validation import require_that, validating
-from ..special.bessel import log_scaled_bessel, ratio_complement, ratio_over_x, ratio_slope
+from ..special.bessel import ratio_complement, ratio_over_x, ratio_slope
 from .observations import weighted_directions
 from .sphere import UniformSphere, log_sphere_area
+from .vectors import unit, versine
+from .von_mises_fisher_density import log_density, log_peak
 from .von_mises_fisher_sampler import draw_von_mises_fisher
 
 _FIT_STEPS = 24  # each gains a factor of five at least
@@ -58,17 +58,17 @@ class VonMisesFisher(Distribution):
     def mean(self) -> Tensor:
         """The mean vector, which lies inside the sphere."""
         length = _mean_cosine(self._order, self._concentration.double()).to(self._loc.dtype)
-        return self._expanded(length[..., None] * self._direction, 1)
+        return self._expanded(length[..., None] * unit(self._loc), 1)
 
     @property
     def mode(self) -> Tensor:
-        return self._expanded(self._direction, 1)
+        return self._expanded(unit(self._loc), 1)
 
     @property
     def variance(self) -> Tensor:
         along = ratio_slope(self._order, self._concentration)[..., None]
         across = ratio_over_x(self._order, self._concentration)[..., None]
-        share = self._direction.square()
+        share = unit(self._loc).square()
         return self._expanded(along * share + across * (1 - share), 1)
 
     def entropy(self) -> Tensor:
@@ -89,9 +89,9 @@ class VonMisesFisher(Distribution):
         mean = (shares * rows).sum(-2)
         length = torch.linalg.vector_norm(mean, dim=-1)
         first_axis = torch.arange(mean.shape[-1], device=mean.device) == 0
-        loc = _unit(torch.where(length[..., None] > 1e-150, mean, first_axis.to(mean.dtype)))
+        loc = unit(torch.where(length[..., None] > 1e-150, mean, first_axis.to(mean.dtype)))
         # This is 1 - length, which would cancel for a tight cluster.
-        spread = (shares[..., 0] * _versine(rows, loc[..., None, :])).sum(-1)
+        spread = (shares[..., 0] * versine(rows, loc[..., None, :])).sum(-1)
         if validate:
             expected = "above rounding (equal directions have no finite concentration)"
             require_that("the spread of x", spread, spread > 1e-28, expected)
@@ -102,29 +102,18 @@ class VonMisesFisher(Distribution):
         return draw_von_mises_fisher(self._loc, self._concentration, shape, generator)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        fall = _versine(value, self._direction)
-        return torch.addcmul(self._log_peak, self._concentration, fall, value=-1)
-
-    @once_per_call
-    def _direction(self) -> Tensor:
-        """`loc` without the error in its norm, which the concentration would magnify."""
-        return _unit(self._loc)
-
-    @once_per_call
-    def _log_peak(self) -> Tensor:
-        """The log density at the mode."""
-        return _log_peak(self._dim, self._concentration.double()).to(self._loc.dtype)
+        return log_density(value, self._loc, self._concentration)
 
     def _entropy(self) -> Tensor:
         """In float64, since a divergence is a small difference of entropies."""
         concentration = self._concentration.double()
         mean_fall = concentration * ratio_complement(self._order, concentration)
-        return mean_fall - _log_peak(self._dim, concentration)
+        return mean_fall - log_peak(self._dim, concentration)
 
     def _cross_entropy(self, mean_versine: Tensor | float) -> Tensor:
         """The mean of `-log_prob`, in float64, under a law with this mean of `1 - mu'x`."""
         concentration = self._concentration.double()
-        return concentration * mean_versine - _log_peak(self._dim, concentration)
+        return concentration * mean_versine - log_peak(self._dim, concentration)
 
 
 def _require_dimension(name: str, vectors: Tensor) -> None:
@@ -132,20 +121,6 @@ def _require_dimension(name: str, vectors: Tensor) -> None:
         raise ValueError(
             f"{name} must have shape (..., d) with d >= 2, but got {tuple(vectors.shape)}"
         )
-
-
-def _unit(vectors: Tensor) -> Tensor:
-    return vectors / torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
-
-
-def _versine(x: Tensor, y: Tensor) -> Tensor:
-    """`1 - x'y` for unit vectors, from their distance, which does not cancel."""
-    difference = x - y
-    return (difference * difference).sum(-1) * 0.5
-
-
-def _log_peak(dim: int, concentration: Tensor) -> Tensor:
-    return -dim / 2 * math.log(2 * math.pi) - log_scaled_bessel(dim / 2 - 1, concentration)
 
 
 def _mean_cosine(order: float, concentration: Tensor) -> Tensor:
@@ -178,7 +153,7 @@ def _solve_concentration(dim: int, length: Tensor, spread: Tensor) -> Tensor:
 def _kl_vmf_vmf(p: VonMisesFisher, q: VonMisesFisher) -> Tensor:
     p, q, shape = comparable(p, q)
     concentration = p._concentration.double()
-    apart = _versine(_unit(p._loc.double()), _unit(q._loc.double()))
+    apart = versine(unit(p._loc.double()), unit(q._loc.double()))
     mean_versine = torch.addcmul(
         ratio_complement(p._order, concentration), _mean_cosine(p._order, concentration), apart
     )

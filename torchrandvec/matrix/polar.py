@@ -28,8 +28,8 @@ def polar(matrix: TensorLike, *, validate_args: bool | None = None) -> tuple[Ten
         >>> frame
         tensor([[ 0.6000, -0.8000],
                 [ 0.8000,  0.6000]])
-        >>> root.diagonal()
-        tensor([5.0000, 5.0000])
+        >>> torch.allclose(root, 5 * torch.eye(2), atol=1e-5)
+        True
     """
     (matrix,) = as_tensors(matrix=matrix)
     require_shape("matrix", matrix, "n", "k")

@@ -13,6 +13,7 @@ from torch.distributions import Transform, biject_to, transform_to
 from torch.distributions import constraints as stock
 
 from ..core import constraints
+from ..core.eager import uncompiled
 from . import laws
 
 Conditional: TypeAlias = Callable[[Tensor], Law] | Law
@@ -31,11 +32,13 @@ def append(earlier: Tensor, coordinate: Tensor) -> Tensor:
     return torch.cat([earlier.expand(*shape, -1), coordinate.expand(shape)[..., None]], -1)
 
 
+@uncompiled
 def walk(conditionals: Sequence[Conditional], like: Tensor, step: Step) -> Tensor:
     """Build vectors a coordinate at a time. `like` has shape `(..., d)`."""
     x = like.new_empty(*like.shape[:-1], 0)
     for j, conditional in enumerate(conditionals):
-        x = append(x, step(j, conditional_law(conditional, x)).to(like.dtype))
+        law = laws.in_dtype(conditional_law(conditional, x), like.dtype)
+        x = append(x, step(j, law).to(like.dtype))
     return x
 
 

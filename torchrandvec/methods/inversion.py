@@ -10,6 +10,7 @@ from torch.distributions import constraints as stock
 from ..copulas import marginals
 from ..core import constraints, noise
 from ..core.distribution import Distribution
+from ..core.eager import uncompiled
 from ..core.parameters import Device, TensorLike, as_tensors, broadcast_shapes, working_dtype
 from ..core.validation import require, require_shape
 from ..special.tails import Tails
@@ -95,6 +96,7 @@ class SequentialInversion(Distribution):
         return sum(terms, value.new_zeros(value.shape[:-1])).to(value.dtype)
 
 
+@uncompiled
 @torch.no_grad()
 def _probe(
     conditionals: Sequence[Conditional], dtype: torch.dtype | None, device: Device

@@ -10,6 +10,7 @@ from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
 from ..core import storage
+from ..core.casting import cast_law
 from ..core.device import on_host
 from ..core.distribution import Distribution
 from ..core.streams import draw_from
@@ -34,6 +35,11 @@ def likes(name: str, law: Law) -> dict[str, Tensor]:
     device = next((each.device for each in tensors if not each.is_cpu), tensors[0].device)
     wide = any(each.dtype == torch.float64 for each in tensors)
     return {name: torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)}
+
+
+def in_dtype(law: Law, dtype: torch.dtype) -> Law:
+    """The law, able to take values of `dtype`. The library's own laws widen by themselves."""
+    return law if isinstance(law, Distribution) else cast_law(law, dtype)
 
 
 def support_of(law: Law) -> stock.Constraint:

@@ -11,6 +11,7 @@ from torch.distributions import constraints as stock
 from ..core import noise
 from ..core.device import on_host
 from ..core.distribution import Distribution
+from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.streams import draw_from
 from ..core.validation import require_shape
@@ -39,6 +40,7 @@ class Mixture(Distribution):
     arg_constraints = {"weights": stock.independent(stock.nonnegative, 1)}
     _in_blocks = False
 
+    @uncompiled
     def __init__(
         self, weights: TensorLike, components: Sequence[Law], validate_args: bool | None = None
     ) -> None:
@@ -92,6 +94,10 @@ class Mixture(Distribution):
     def _shares(self) -> Tensor:
         return shares(self._weights).to(self._like.dtype)
 
+    @property
+    def _matched_components(self) -> list[Law]:
+        return [laws.in_dtype(law, self._like.dtype) for law in self.components]
+
     def _average(self, moments: Sequence[Tensor]) -> Tensor:
         total = self._like.new_zeros(self.batch_shape + self.event_shape)
         for weight, moment in zip(self._shares.unbind(-1), moments):
@@ -103,12 +109,13 @@ class Mixture(Distribution):
     def _over_events(self, tensor: Tensor) -> Tensor:
         return tensor[(..., *(None,) * len(self.event_shape))]
 
+    @uncompiled
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         edges = self._weights.double().cumsum(-1)
         u = noise.uniform(shape, edges, generator)
         choice = (u[..., None] >= edges[..., :-1] / edges[..., -1:]).sum(-1)
         draws = self._like.new_empty(shape + self.event_shape)
-        for k, law in enumerate(self.components):
+        for k, law in enumerate(self._matched_components):
             chosen = choice == k
             if on_host(u) and not law.batch_shape:  # draw only as many as are needed
                 rows = chosen.view(-1).nonzero()[:, 0]
@@ -133,6 +140,7 @@ class Mixture(Distribution):
         """`w exp(logs)`. The weights stay outside the logarithm, so that 0 has its true slope."""
         return self._shares * logs.clamp_max(math.log(torch.finfo(logs.dtype).max) - 1).exp()
 
+    @uncompiled
     def _log_densities(self, value: Tensor) -> Tensor:
         discrete = [laws.is_discrete(law) for law in self.components]
         parts = [laws.support_of(law) for law in self.components]
@@ -145,13 +153,5 @@ class Mixture(Distribution):
         shape = broadcast_shapes({"value": leading, "the distribution": self._parameter_shape})
         if not shape.numel():  # stock supports cannot check an empty batch
             return value.new_zeros(*shape, len(parts))
-        logs = [self._log_density(law, value) for law in self.components]
-        return torch.stack(torch.broadcast_tensors(*logs), -1)
-
-    @staticmethod
-    def _log_density(law: Law, value: Tensor) -> Tensor:
-        own = value
-        if law.event_shape and not isinstance(law, Distribution):
-            # The matrix routines inside stock laws do not mix dtypes.
-            own = value.to(laws.likes("law", law).get("law", value).dtype)
-        return laws.log_prob_anywhere(law, own)[0].to(value.dtype)
+        logs = [laws.log_prob_anywhere(law, value)[0] for law in self._matched_components]
+        return torch.stack(torch.broadcast_tensors(*logs), -1).to(value.dtype)

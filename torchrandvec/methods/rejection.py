@@ -12,6 +12,7 @@ from torch.distributions import constraints as stock
 from ..core import blocks, noise
 from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter
+from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_count, as_tensor_like, as_tensors
 from ..core.streams import draw_from
 from ..core.validation import require_finite, require_shape
@@ -61,6 +62,7 @@ class RejectionSampler(Distribution):
 
     log_bound = Parameter()
 
+    @uncompiled
     def __init__(
         self,
         log_target: Callable[[Tensor], Tensor],
@@ -129,6 +131,7 @@ class RejectionSampler(Distribution):
             "use unnormalized_log_prob"
         )
 
+    @uncompiled
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         batch, event = self._parameter_shape, self.event_shape
         if not shape.numel():
@@ -177,7 +180,8 @@ class RejectionSampler(Distribution):
 
     def _propose(self, size: int, generator: Generator | None) -> tuple[Tensor, ...]:
         """Proposals, `log(f / g)`, which are accepted and which break the bound, by member."""
-        batch, proposal, bound = self._parameter_shape, self.proposal, self._log_bound
+        batch, bound = self._parameter_shape, self._log_bound
+        proposal = laws.in_dtype(self.proposal, bound.dtype)
         proposal = proposal if proposal.batch_shape == batch else proposal.expand(batch)
         x = draw_from(proposal, (size,), generator)
         log_f = as_tensor_like("the result of log_target", self.log_target(x), bound)

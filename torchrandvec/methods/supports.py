@@ -10,7 +10,7 @@ from pyro.distributions import constraints as pyro_constraints
 from torch import Tensor
 from torch.distributions import constraints as stock
 
-from ..core import constraints
+from ..core import constraints, frame_constraints
 
 _INTERVALS = (
     type(stock.real),
@@ -25,6 +25,7 @@ _THIN_SETS = (
     (constraints.sphere, pyro_constraints.sphere),
     (stock.simplex,),
     (constraints.stiefel,),
+    (frame_constraints.special_orthogonal,),
     (constraints.positive_definite, stock.positive_definite, constraints.symmetric),
     (constraints.correlation_matrix, pyro_constraints.corr_matrix),
     (constraints.lower_cholesky, stock.lower_cholesky),
@@ -64,7 +65,7 @@ def enclosing(supports: Sequence[stock.Constraint], like: Tensor) -> stock.Const
         if _thin_set(cores[0]) is not None and all(c is not constraints.symmetric for c in cores):
             return next((s for s in supports if isinstance(s, constraints.Constraint)), supports[0])
         cores = [stock.unit_interval if c is constraints.open_unit_cube else c for c in cores]
-        hull = stock.real
+        hull: stock.Constraint = stock.real
         if all(isinstance(core, _INTERVALS) for core in cores):
             hull = _hull(cores, like)
         if _thin_set(cores[0]) is None:

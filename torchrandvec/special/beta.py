@@ -9,7 +9,7 @@ from .arguments import PROBABILITY, SHAPE, checked
 from .beta_maps import log_odds_at, point_at
 from .beta_odds import odds_unit
 from .branches import either
-from .tails import Tails, logit
+from .tails import Tails
 
 
 @full_precision
@@ -65,7 +65,7 @@ def _cdf(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _icdf(p: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return Tails.of_log_odds(beta_logit(logit(p), a, b)).probability
+    return Tails.of_log_odds(beta_logit(p.logit(), a, b)).probability
 
 
 def _cdf_at_ends(x: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -4,10 +4,13 @@ Everything here is in float64. Its density is log-concave and its own log odds o
 nearly linear in both tails, which is what the integrals and the solver rely on.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..core.device import on_host
 from . import beta_integrals as integrals
 from .branches import either
 from .stirling import digamma_excess, log_gamma_ratio, log_peak
@@ -21,6 +24,15 @@ FAR = 1e8
 def odds_unit(a: Tensor, b: Tensor) -> Tensor:
     """A constant near the typical odds. Measured from it, log odds keep their digits."""
     return a.detach().clamp_min(1) / b.detach().clamp_min(1)
+
+
+def density_over_tails(log_density: Tensor, log_odds: Tensor, score: Callable[[], Tensor]) -> Tensor:
+    """A density over the product of its two tails; far out, the size of the `score`."""
+    far = log_odds.abs() > FAR
+    log_slope = log_density - (2 * logsigmoid(log_odds) - log_odds)
+    if on_host(far) and not far.any():
+        return log_slope.exp()
+    return torch.where(far, score(), torch.where(far, 0.0, log_slope).exp())
 
 
 class BetaOdds:
@@ -55,19 +67,18 @@ class BetaOdds:
         logit = s + self.unit.log()
         return self.a * torch.sigmoid(-logit) - self.b * torch.sigmoid(logit)
 
-    def log_odds(self, s: Tensor) -> Tensor:
+    def log_odds(self, s: Tensor, log_density: Tensor | None = None) -> Tensor:
         """`log(P(S <= s) / P(S > s))`."""
+        log_density = self.log_density(s) if log_density is None else log_density
         flipped, sign, a, b, x, log_bx = self._mirrored(s)
         limit = torch.where(flipped, self.log_limits[1], self.log_limits[0])
         side = _side(sign * (s - self.mode))
-        arguments = x, a, b, a * log_bx + limit, side, self.log_density(s)
+        arguments = x, a, b, a * log_bx + limit, side, log_density
         return sign * either(b * x <= integrals.SERIES_REACH, _series_odds, _rule_odds, *arguments)
 
-    def log_odds_slope(self, s: Tensor, log_odds: Tensor) -> Tensor:
+    def log_odds_slope(self, s: Tensor, log_odds: Tensor, log_density: Tensor) -> Tensor:
         """The derivative of `log_odds` in `s`, given its value."""
-        far = log_odds.abs() > FAR
-        log_slope = self.log_density(s) - logsigmoid(log_odds) - logsigmoid(-log_odds)
-        return torch.where(far, self.score(s).abs(), torch.where(far, 0.0, log_slope).exp())
+        return density_over_tails(log_density, log_odds, lambda: self.score(s).abs())
 
     def shift(self, s: Tensor) -> Tensor:
         """The derivative of a quantile in `a`, with `odds_unit` held fixed."""
@@ -95,10 +106,17 @@ class BetaOdds:
         swap = self.a > self.b
         ratio = torch.where(swap, self.b, self.a) / torch.where(swap, self.a, self.b)
         d = torch.where(swap, self.mode - s, s - self.mode)
-        near = -torch.log1p(ratio / (1 + ratio) * d.clamp_max(300).expm1())
-        major = torch.where(d < 300, near, logsigmoid(-d - ratio.log()) + ratio.log1p())
+        major = either(d < 300, _major_share, _far_major_share, d, ratio)
         minor = d + major
         return torch.where(swap, major, minor), torch.where(swap, minor, major)
+
+
+def _major_share(d: Tensor, ratio: Tensor) -> Tensor:
+    return -torch.log1p(ratio / (1 + ratio) * d.expm1())
+
+
+def _far_major_share(d: Tensor, ratio: Tensor) -> Tensor:
+    return logsigmoid(-d - ratio.log()) + ratio.log1p()
 
 
 def _side(distance: Tensor) -> Tensor:

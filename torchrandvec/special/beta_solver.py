@@ -19,8 +19,9 @@ def solve(law: BetaOdds, target: Tensor) -> Tensor:
     low, high = _bounds(law, tails)
     s = _guess(law, tails, low, high)
     for _ in range(_STEPS):
-        log_odds = law.log_odds(s)
-        slope = law.log_odds_slope(s, log_odds)
+        log_density = law.log_density(s)
+        log_odds = law.log_odds(s, log_density)
+        slope = law.log_odds_slope(s, log_odds, log_density)
         newton = (target - log_odds) / slope
         # The step is exact where the log odds are linear or exponential, as in the two tails.
         bend = (law.score(s) + slope * torch.tanh(log_odds / 2)) * newton

@@ -2,7 +2,7 @@
 
 With gaps `l = max(a) - a`, the integral of `exp(sum a_j x_j^2)` over the sphere is
 `2 pi^(d/2) exp(max a)` times the inverse Laplace transform of `prod (z + l_j)^(-1/2)` at 1. That
-is a contour integral, here along a parabola `z = vertex (1 + iu)^2` around the negative axis.
+is a contour integral, taken by the midpoint rule along a curve around the negative axis.
 """
 
 import math
@@ -15,7 +15,7 @@ from ..core.blocks import fill_rows
 from ..core.device import tuned
 from ..core.tables import Table
 
-MOST_NODES = 48
+MOST_NODES = 32
 _FIXED_UP_TO = 8  # up to this dimension one parabola serves all gaps
 
 
@@ -67,7 +67,7 @@ class Contour:
 
     def __init__(self, gaps: Tensor, accuracy: torch.dtype) -> None:
         gaps = gaps.contiguous()
-        self.real, self.imag, log_weight, phase = _parabola(gaps.detach(), accuracy)
+        self.real, self.imag, log_weight, phase = _nodes(gaps.detach(), accuracy)
         self._shifted = gaps[:, None] + self.real
         self._squared = torch.addcmul(self.imag.square(), self._shifted, self._shifted)
         size = torch.sub(log_weight, self._squared.log().sum(0), alpha=0.25)
@@ -103,32 +103,40 @@ class Contour:
         return torch.einsum("in...,jn...->...ij", weighted, torch.cat([a, -b], 1))
 
 
-def _fixed_parabola(count: int, vertex: float, step: float) -> Table:
+def _parabola(count: int, vertex: float, step: float) -> Table:
     u = (np.arange(count) + 0.5) * step
     z = vertex * (1 + 1j * u) ** 2
     log_weight = z + np.log(2 / math.pi * vertex * step * (1 + 1j * u))
     return Table(np.stack([z.real, z.imag, log_weight.real, log_weight.imag]))
 
 
-# Vertex and step minimise the worst error over all gaps, for the normaliser and two moments.
-_FIXED = {torch.float32: _fixed_parabola(10, 5, 0.2), torch.float64: _fixed_parabola(20, 5.5, 0.13)}
-# Midpoints and their spacing, in units of the width of the peak at the saddle point.
-_MIDPOINTS = {
-    torch.float32: (Table(np.arange(24) + 0.5), 0.38),
-    torch.float64: (Table(np.arange(MOST_NODES) + 0.5), 0.25),
+def _hyperbola(count: int, vertex: float, left: float, up: float, step: float) -> Table:
+    """Steps from the saddle point, in units of the width of the peak there.
+
+    Within 45 degrees of the vertical the integrand falls for any gaps. A parabola bends further,
+    and passes too near a large cluster of eigenvalues at a gap of about `d / 2`.
+    """
+    t = (np.arange(count) + 0.5) * step
+    z = vertex + left * (1 - np.cosh(t)) + 1j * up * np.sinh(t)
+    log_weight = np.log(step / math.pi * (up * np.cosh(t) + 1j * left * np.sinh(t)))
+    return Table(np.stack([z.real, z.imag, log_weight.real, log_weight.imag]))
+
+
+# The constants minimise the worst error over all gaps, for the normaliser and two moments.
+_PARABOLAS = {torch.float32: _parabola(10, 5, 0.2), torch.float64: _parabola(20, 5.5, 0.13)}
+_HYPERBOLAS = {
+    torch.float32: _hyperbola(16, 1.986, 3.024, 3.797, 0.177),
+    torch.float64: _hyperbola(MOST_NODES, 2.117, 2.83, 4.319, 0.107),
 }
 
 
-def _parabola(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, ...]:
+def _nodes(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, ...]:
     """The real and imaginary parts of the nodes `z`, and of the logarithm of `exp(z) dz`."""
-    batch_axes = [1] * (gaps.dim() - 1)
+    shape = 4, -1, *[1] * (gaps.dim() - 1)
     if len(gaps) <= _FIXED_UP_TO:
-        return _FIXED[accuracy].like(gaps).view(4, -1, *batch_axes).unbind()
-    midpoints, spacing = _MIDPOINTS[accuracy]
-    vertex = saddle_point(gaps, 0)
-    width = ((gaps + vertex).pow(-2).sum(0) / 2).rsqrt()
-    step = spacing / 2 * width / vertex
-    u = midpoints.like(gaps).view(-1, *batch_axes) * step
-    real, imag = vertex * (1 - u.square()), 2 * vertex * u
-    log_weight = real + u.square().log1p() / 2 + (2 / math.pi * vertex * step).log()
-    return real, imag, log_weight, imag + u.atan()
+        return _PARABOLAS[accuracy].like(gaps).view(shape).unbind()
+    real, imag, log_weight, phase = _HYPERBOLAS[accuracy].like(gaps).view(shape).unbind()
+    saddle = saddle_point(gaps, 0)
+    width = ((gaps + saddle).pow(-2).sum(0) / 2).rsqrt()
+    real, imag = torch.addcmul(saddle, real, width), imag * width
+    return real, imag, real + log_weight + width.log(), imag + phase

@@ -30,7 +30,7 @@ def _solve_gaps(target: Tensor) -> Tensor:
     gaps = 0.5 / target - 0.5 / target[..., -1:]
     for _ in range(_MAX_STEPS):
         squares = Contour(gaps.movedim(-1, 0), torch.float64).squares().movedim(0, -1)
-        step = _solve(square_covariances(gaps, squares)[0], squares - target, squares)
+        step = _solve(square_covariances(gaps)[0], squares - target, squares)
         decrement = (step * (squares - target)).sum(-1, keepdim=True).abs().sqrt()
         # The solution's gaps fall to zero as the targets rise, so none is negative.
         gaps = (gaps + step / (1 + decrement)).clamp_min(0)
@@ -51,6 +51,6 @@ def _pull_moment(grad: Tensor, *saved: Tensor) -> Tensor:
     """The inverse of the derivative of the second moment."""
     _, axes, gaps, squares = saved
     local = axes.mT @ linalg.symmetrize(grad) @ axes
-    covariances, products = square_covariances(gaps, squares)
+    covariances, products = square_covariances(gaps)
     diagonal = _solve(covariances, linalg.diagonal(local), squares)
     return axes @ with_diagonal(local / (2 * products), diagonal) @ axes.mT

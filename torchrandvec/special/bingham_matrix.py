@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core import linalg
+from ..core.device import needs_grad
 from ..core.pullbacks import attach_pullbacks
 from ..core.validation import surely_finite
 from .bingham import Contour
@@ -35,6 +36,8 @@ class Spectrum:
 
     def log_normalizer(self) -> Tensor:
         """That of `shifted()`. Its gradient is the second moment."""
+        if not needs_grad(self._matrix):
+            return Contour(self.gaps.movedim(-1, 0), self._accuracy).log_normalizer()
         return self._log_normalizer(*self._integrate())
 
     def second_moment(self) -> Tensor:
@@ -82,13 +85,14 @@ def from_eigenbasis(axes: Tensor, diagonal: Tensor) -> Tensor:
     return (axes * diagonal[..., None, :]) @ axes.mT
 
 
-def square_covariances(gaps: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+def square_covariances(gaps: Tensor) -> tuple[Tensor, Tensor]:
     """The covariances of the squared coordinates, and the means of `x_i^2 x_j^2` for `i != j`.
 
     The last gap is zero. Its coordinate is nearly 1 under a tight law, so its row would cancel;
     it follows from the others, since the squares sum to 1.
     """
-    products = Contour(gaps.movedim(-1, 0), torch.float64).square_products()
+    contour = Contour(gaps.movedim(-1, 0), torch.float64)
+    squares, products = contour.squares().movedim(0, -1), contour.square_products()
     fourth = products + 2 * torch.diag_embed(linalg.diagonal(products))
     rest = (fourth - squares[..., :, None] * squares[..., None, :])[..., :-1, :-1]
     rest = torch.cat([rest, -rest.sum(-1, keepdim=True)], -1)
@@ -104,7 +108,7 @@ def _second_moment(matrix: Tensor, axes: Tensor, gaps: Tensor, squares: Tensor) 
     return attach_pullbacks(
         from_eigenbasis(axes, squares),
         (matrix, _pull_second_moment),
-        saved=(axes, gaps, squares),
+        saved=(axes, gaps),
         first_order="a Bingham moment",
     )
 
@@ -115,9 +119,9 @@ def _pull_log_normalizer(grad: Tensor, *saved: Tensor) -> Tensor:
 
 def _pull_second_moment(grad: Tensor, *saved: Tensor) -> Tensor:
     """The covariance of `x' grad x` and `x x'`. In the eigenbasis, odd moments vanish."""
-    _, axes, gaps, squares = saved
+    _, axes, gaps = saved
     local = axes.mT @ (grad + grad.mT) @ axes
-    covariances, products = square_covariances(gaps, squares)
+    covariances, products = square_covariances(gaps)
     diagonal = (covariances @ linalg.diagonal(local)[..., None])[..., 0] / 2
     return axes @ with_diagonal(products * local, diagonal) @ axes.mT
 

@@ -17,6 +17,9 @@ from ..core.device import on_host
 from ..core.tables import Table
 from .bingham import MOST_NODES, Contour
 
+_LEVELS = 8  # conditional laws worked on at once: fewer cost operations, more cost memory
+_ABSENT = 1e20  # a gap that takes its coordinate out of an integral
+
 
 def pull_to_matrix(grad: Tensor, draws: Tensor, gaps: Tensor) -> Tensor:
     """The gradient in the matrix, of shape `(..., d, d)`, from `grad` in draws, summed over them.
@@ -28,7 +31,7 @@ def pull_to_matrix(grad: Tensor, draws: Tensor, gaps: Tensor) -> Tensor:
     owners = owners.expand(draws.shape[:-1]).reshape(-1)
     gaps, grad, draws = (each.reshape(-1, dim) for each in (gaps, grad, draws))
     count = max(1, len(owners))
-    step = block_rows(count, dim * max(dim, MOST_NODES)) if on_host(gaps) else count
+    step = block_rows(count, dim * max(dim, min(dim, _LEVELS) * MOST_NODES)) if on_host(gaps) else count
     total = gaps.new_zeros(len(gaps), dim, dim)
     for start in range(0, len(owners), step):
         block = slice(start, start + step)
@@ -63,42 +66,53 @@ def _pull_to_eigenvalues(grad: Tensor, x: Tensor, gaps: Tensor, accuracy: torch.
     squares = x.square()
     remaining = squares.flip(0).cumsum(0).flip(0)
     in_scale, in_square = grad * (x / 2), grad / (2 * x)
-    in_gaps, in_rest = torch.zeros_like(x[-1:]), in_scale[-1]
-    rest = Contour(gaps[-1:], accuracy)
-    for k in reversed(range(len(x) - 1)):
-        whole = Contour(gaps[k:] * remaining[k], accuracy)
-        means = whole.squares() * remaining[k]
-        slopes = _conditional_slopes(rest, means, gaps[k], squares[k], remaining[k + 1], accuracy)
-        pulled = slopes * (in_square[k] * remaining[k + 1] - in_rest)
-        in_gaps = pad(in_gaps, (0, 0, 1, 0)) + pulled
-        in_rest = in_rest + in_scale[k] + (pulled * gaps[k:]).sum(0)
-        rest = whole
+    in_move, last = in_square[:-1] * remaining[1:], len(x) - 1
+    in_gaps, in_rest = torch.zeros_like(x), in_scale[-1]
+    for start in reversed(range(0, last, _LEVELS)):
+        stop = min(start + _LEVELS, last)
+        slopes = _conditional_slopes(
+            gaps[start:], squares[start:stop], remaining[start : stop + 1], accuracy
+        )
+        in_radius, pulled = (slopes * gaps[start:, None]).sum(0), []
+        for k in reversed(range(start, stop)):
+            pulled.append(in_move[k] - in_rest)
+            in_rest = torch.addcmul(in_rest + in_scale[k], pulled[-1], in_radius[k - start])
+        in_gaps = in_gaps + pad((slopes * torch.stack(pulled[::-1])).sum(1), (0, 0, start, 0))
     # Adding a constant to all eigenvalues changes nothing, which gives the last without rounding.
     return torch.cat([-in_gaps[:-1], in_gaps[:-1].sum(0, keepdim=True)])
 
 
 def _conditional_slopes(
-    rest: Contour, means: Tensor, gap: Tensor, square: Tensor, left: Tensor, accuracy: torch.dtype
+    gaps: Tensor, squares: Tensor, remaining: Tensor, accuracy: torch.dtype
 ) -> Tensor:
-    """`G_kj / R_(k+1)`: the derivative of `s_k` in each gap `j >= k`, at a fixed conditional CDF.
+    """`G_kj / R_(k+1)` at index `[j, k]`, for the first few `k`.
 
-    It is the upper tail over the density, times the fall of the mean of `s_j` within that tail.
-    Under the contour integral of the later coordinates, whose squares sum to `left`, the tail
-    over the density is `left` times the mean of `tail = sqrt(pi) v erfcx(v) / p`, where
-    `p = z + gap left` and `v^2 = p square / left`.
+    `G_kj` is the derivative of `s_k` in `l_j` at a fixed conditional CDF: the upper tail over the
+    density, times the fall of the mean of `s_j` within that tail. Under the contour integral of
+    the coordinates after `k`, the tail over the density is `R_(k+1)` times the mean of
+    `tail = sqrt(pi) v erfcx(v) / p`, where `p = z + l_k R_(k+1)` and `v^2 = p s_k / R_(k+1)`.
     """
-    ratio = square / left
-    real = torch.addcmul(rest.real, gap, left)
-    size = torch.hypot(real, rest.imag)
-    root = ((size + real) * 0.5).sqrt()
-    v = torch.complex(root, rest.imag / (2 * root)) * ratio.sqrt()
-    inverse = torch.complex(real, -rest.imag) * size.pow(-2)
-    tail = _scaled_erfcx(v, accuracy) * inverse
-    weights = torch.complex(*rest.weights)
-    own = (weights * inverse * (tail * 0.5 + ratio)).real.sum(0, keepdim=True)
+    index = torch.arange(len(gaps), device=gaps.device)
+    after = (index[:, None] - index[: len(remaining)])[..., None]  # j - k
+    contour = Contour(torch.where(after >= 0, gaps[:, None] * remaining, _ABSENT), accuracy)
+    weights = torch.complex(*contour.weights)
+    real, imag = (each.expand_as(weights)[:, 1:] for each in (contour.real, contour.imag))
+    weights, left = weights[:, 1:], remaining[1:]
+
+    ratio = squares / left
+    real = torch.addcmul(real, gaps[: len(squares)], left)
+    size = torch.addcmul(imag * imag, real, real)
+    inverse = torch.complex(real / size, imag / -size)
+    root = (size.sqrt() + real).rsqrt()  # the real part of sqrt(p) is 1 / (root sqrt(2))
+    scale = (ratio * 0.5).sqrt()
+    tail = _scaled_erfcx(torch.complex(scale / root, imag * root * scale), accuracy) * inverse
+
+    own = (weights * inverse * torch.add(ratio, tail, alpha=0.5)).real.sum(0)
     tail = tail * weights
-    within_tail = torch.cat([own, rest.half_resolvent(tail.real, tail.imag)])
-    return torch.addcmul(tail.real.sum(0) * means, within_tail, left, value=-1)
+    later = contour.half_resolvent(*(pad(each, (0, 0, 1, 0)) for each in (tail.real, tail.imag)))
+    within_tail = torch.where(after[:, :-1] == 0, own, later[:, 1:]) * left
+    overall = (contour.squares() * remaining)[:, :-1] * tail.real.sum(0)
+    return (overall - within_tail) * (after[:, :-1] >= 0)
 
 
 def _erfcx_series(count: int) -> tuple[float, Table]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.device import needs_grad, on_host, tuned
+from ..core.validation import surely_finite
 
 Formula = Callable[..., Tensor]
 _WORTH_GATHERING = 128
@@ -18,7 +19,7 @@ def either(mask: Tensor, where_true: Formula, where_false: Formula, *arguments: 
     one half for every argument, at which it must be finite.
     """
     if on_host(mask):
-        count = int(mask.sum())
+        count = int(mask.count_nonzero())
         if count in (0, mask.numel()):
             return (where_true if count else where_false)(*arguments)
         if mask.numel() >= _WORTH_GATHERING and tuned(*arguments):
@@ -29,6 +30,14 @@ def either(mask: Tensor, where_true: Formula, where_false: Formula, *arguments: 
     first = where_true(*(torch.where(mask, each, 0.5) for each in arguments))
     second = where_false(*(torch.where(mask, 0.5, each) for each in arguments))
     return torch.where(mask, first, second)
+
+
+def keeping_infinities(formula: Formula, x: Tensor, *parameters: Tensor) -> Tensor:
+    """`formula(x, *parameters)`, except that an infinite `x` maps to itself."""
+    if surely_finite(x):
+        return formula(x, *parameters)
+    infinite = x.isinf()
+    return torch.where(infinite, x.detach(), formula(torch.where(infinite, 0.0, x), *parameters))
 
 
 def overwrite(result: Tensor, mask: Tensor, formula: Formula, *arguments: Tensor) -> Tensor:

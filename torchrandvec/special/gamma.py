@@ -6,13 +6,12 @@ A Gamma(a) variable is `b` times the odds of a Beta(a, b) variable, in the limit
 import torch
 from torch import Tensor
 
-from ..core.blocks import map_elements
 from ..core.parameters import TensorLike
 from ..core.precision import full_precision
 from .arguments import NON_NEGATIVE, PROBABILITY, SHAPE, checked
 from .beta_maps import log_odds_at, point_at
 from .branches import either
-from .tails import Tails, logit
+from .tails import Tails
 
 # The limit is reached to rounding for shapes and points up to 1e70.
 _LARGE_SHAPE = 2.0**300
@@ -57,7 +56,7 @@ def gamma_log_odds(x: Tensor, a: Tensor) -> Tensor:
     """`log(P(X <= x) / P(X > x))` for `X ~ Gamma(a, 1)`, in float64."""
     a = a.double()
     s = (x.double() / a.detach().clamp_min(1)).log()
-    return log_odds_at(torch.where(s > 200, torch.inf, s), a, a.new_full((), _LARGE_SHAPE))
+    return log_odds_at(s, a, a.new_full((), _LARGE_SHAPE))
 
 
 def gamma_point(log_odds: Tensor, a: Tensor) -> Tensor:
@@ -72,7 +71,7 @@ def _cdf(x: Tensor, a: Tensor) -> Tensor:
 
 
 def _icdf(p: Tensor, a: Tensor) -> Tensor:
-    return gamma_point(map_elements(logit, p, cost=4), a)
+    return gamma_point(p.logit(), a)
 
 
 def _cdf_at_zero(x: Tensor, a: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core.autodiff import attach_slopes
 from ..core.device import on_host
+from .probit import normal_icdf
 from .tails import Tails
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -36,9 +37,10 @@ def _tails(x: Tensor) -> Tails:
     small = torch.erfc(size * _ROOT_HALF) / 2
     log_large = torch.log1p(-small)
     if _all_below(size, _REACH[x.dtype]):
-        log_small = small.log()
-    else:
-        log_small = (torch.special.erfcx(size * _ROOT_HALF) / 2).log() - size * (size / 2)
+        # Between finite numbers, a weight of 0 or 1 selects exactly, and far faster than `where`.
+        log_small, side = small.log_(), x.sign().clamp_min_(0)
+        return Tails(log_small.lerp(log_large, side), log_large.lerp_(log_small, side))
+    log_small = (torch.special.erfcx(size * _ROOT_HALF) / 2).log() - size * (size / 2)
     negative = x < 0
     return Tails(
         torch.where(negative, log_small, log_large), torch.where(negative, log_large, log_small)
@@ -48,7 +50,7 @@ def _tails(x: Tensor) -> Tails:
 def _distance(log_tail: Tensor) -> Tensor:
     """How far out a tail of at most one half begins."""
     depth, limit = -log_tail, _REACH[log_tail.dtype] ** 2 / 2
-    near = -torch.special.ndtri(log_tail.exp())
+    near = -normal_icdf(log_tail.exp())
     if _all_below(depth, limit):
         return near
     # x^2 / 2 = depth + log(tail * exp(x^2 / 2)) is a contraction by 1 / x^2.

@@ -1,25 +1,25 @@
 """Student's t distribution function and quantile, differentiable in the point and in `df`."""
 
-import math
-from collections.abc import Callable
-from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..core.autodiff import attach_slopes
+from ..core.autodiff import Slope, attach_slopes
 from ..core.blocks import map_elements
-from ..core.device import on_host, tuned
+from ..core.device import needs_grad, on_host, tuned
 from ..core.parameters import TensorLike
 from ..core.precision import full_precision
+from ..core.validation import surely_finite
 from . import student_exact as exact
 from .arguments import DEGREES, PROBABILITY, REAL, checked
-from .branches import overwrite
+from .branches import Formula, overwrite
 from .stirling import log_gamma_ratio as log_gamma_ratio
 from .student_fit import QuantileFit, TailFit
 from .tails import Tails, logit
 
-_WORTH_A_FIT = 256
+Fit = TypeVar("Fit", TailFit, QuantileFit)
+_SMALLEST_FITTED_DF = 1e-6
 _COST = 4  # keeps the blocks of a polynomial in the second-level cache
 
 
@@ -85,23 +85,23 @@ class StudentT:
 
     def __init__(self, df: Tensor) -> None:
         self._df = df
-        self._fits: dict[type, TailFit | QuantileFit | None] = {}
+        self._fits: dict[tuple[type, torch.dtype], Any] = {}
 
     def cdf(self, x: Tensor, log_scale: Tensor | None = None) -> Tensor:
         if log_scale is None and tuned(x, self._df) and (fit := self._fit(TailFit, x)):
-            return self._each(partial(_fitted_cdf, fit), self._exact_cdf, x)
-        return self.tails(x, log_scale).probability
+            return _fitted(fit.cdf, x, _exact_cdf, x, self._wide_df)
+        return Tails.of_log_odds(self._log_odds(x, log_scale)).probability.to(self._df.dtype)
 
     def tails(self, x: Tensor, log_scale: Tensor | None = None) -> Tails:
-        return Tails.of_log_odds(self._log_odds(x, log_scale))
+        return Tails.of_log_odds(self._log_odds(x, log_scale).to(self._df.dtype))
 
     def icdf(self, p: Tensor) -> Tensor:
         if tuned(p, self._df) and (fit := self._fit(QuantileFit, p)):
-            return self._each(partial(_fitted_icdf, fit), self._exact_icdf, p)
-        return _unscaled(*self._scaled_quantile(logit(p.double()))).to(p.dtype)
+            return _fitted(fit.icdf, p, _exact_icdf, p, self._wide_df)
+        return self._quantile(logit(p.double()))
 
     def quantile(self, tails: Tails) -> Tensor:
-        return _unscaled(*self.scaled_quantile(tails))
+        return self._quantile(tails.log_odds)
 
     def scaled_quantile(self, tails: Tails) -> tuple[Tensor, Tensor]:
         """`(x, log_scale)` with `|x| < 2e13`. The gradient is all in `x`.
@@ -120,110 +120,85 @@ class StudentT:
         return self._df.double().clamp_max(exact.LARGEST_DF)
 
     def _log_odds(self, x: Tensor, log_scale: Tensor | None) -> Tensor:
-        fixed = x.detach() if log_scale is None else _unscaled(x.detach(), log_scale.detach())
-        log_scale = x.new_zeros(()) if log_scale is None else log_scale
-        df = self._wide_df
-        if fit := self._fit(TailFit, fixed):
-            value = map_elements(partial(_fitted_log_odds, fit), fixed, cost=_COST)
-            value = _repair(value, _exact_log_odds, x.detach(), log_scale.detach(), df.detach())
+        point = x.detach() if log_scale is None else x.detach() * log_scale.detach().exp()
+        log_scale, df = x.new_zeros(()) if log_scale is None else log_scale, self._wide_df
+        fixed = x.detach(), log_scale.detach(), df.detach()
+        if fit := self._fit(TailFit, point):
+            value = _fitted(fit.log_odds, point, _exact_log_odds, *fixed)
         else:
-            value = _exact_log_odds(x.detach(), log_scale.detach(), df.detach())
-        if tuned(x, log_scale, df):
-            return value.to(self._df.dtype)
-        # Nothing moves at the infinities, where the slopes would be NaN.
-        infinite = value.isinf()
-        smooth = attach_slopes(
-            torch.where(infinite, 0.0, value).double(),
-            (torch.where(infinite, 0.0, x).double(), exact.steepness),
-            (log_scale.double(), lambda o, x, *rest: x * exact.steepness(o, x, *rest)),
+            value = _exact_log_odds(*fixed)
+        return _attached(
+            value,
+            (x, exact.steepness),
+            (log_scale, lambda o, x, *rest: x * exact.steepness(o, x, *rest)),
             (df, lambda o, *point: -exact.shift(*point) * exact.steepness(o, *point)),
         )
-        return torch.where(infinite, value, smooth).to(self._df.dtype)
+
+    def _quantile(self, log_odds: Tensor) -> Tensor:
+        x, log_scale = self._scaled_quantile(log_odds)
+        return (x * log_scale.exp()).to(self._df.dtype)
 
     def _scaled_quantile(self, log_odds: Tensor) -> tuple[Tensor, Tensor]:
         fixed, df = log_odds.detach(), self._wide_df
         if fit := self._fit(QuantileFit, fixed):
-            x = map_elements(partial(_fitted_quantile, fit), fixed, cost=_COST)
-            log_scale = x.new_zeros(())
+            x, log_scale = map_elements(fit.quantile, fixed, cost=_COST), fixed.new_zeros(())
             low, high = x.aminmax()
             if not -exact.REACH < low.item() <= high.item() < exact.REACH:
-                far = ~(x.abs() < exact.REACH)
+                far, log_scale = ~(x.abs() < exact.REACH), torch.zeros_like(x)
                 parts = exact.quantile(fixed[far].double(), df.detach().reshape(()))
-                log_scale = torch.zeros_like(x)
                 x[far], log_scale[far] = (part.to(x.dtype) for part in parts)
         else:
             x, log_scale = exact.quantile(fixed.double(), df.detach())
-        if tuned(log_odds, df):
-            return x, log_scale
-        infinite = x.isinf()
-        smooth = attach_slopes(
-            torch.where(infinite, 0.0, x).double(),
-            (
-                torch.where(infinite, 0.0, log_odds).double(),
-                lambda x, o, *rest: 1 / exact.steepness(o, x, *rest),
-            ),
-            (log_scale.double(), lambda x, *_: torch.zeros_like(x)),
+        x = _attached(
+            x,
+            (log_odds, lambda x, o, *rest: 1 / exact.steepness(o, x, *rest)),
+            (log_scale, lambda x, *_: torch.zeros_like(x)),
             (df, lambda x, _, *rest: exact.shift(x, *rest)),
         )
-        return torch.where(infinite, x, smooth), log_scale
+        return x, log_scale
 
-    def _fit(self, kind: type, points: Tensor) -> "TailFit | QuantileFit | None":
+    def _fit(self, kind: type[Fit], points: Tensor) -> Fit | None:
         df = self._df
         shared = df.numel() == 1 and df.dim() <= points.dim()
-        if not (on_host(points) and shared and points.numel() >= _WORTH_A_FIT):
+        if not (on_host(points) and shared and points.numel() >= kind.WORTHWHILE_FROM):
             return None
-        if kind not in self._fits:
-            fit = kind(df.detach().reshape(())) if df.item() >= 1e-6 else None
-            self._fits[kind] = fit if fit and fit.polynomial.converged else None
-        return self._fits[kind]
-
-    def _each(
-        self, fitted: Callable[..., Tensor], rest: Callable[..., Tensor], x: Tensor
-    ) -> Tensor:
-        return _repair(map_elements(fitted, x, cost=_COST), rest, x)
-
-    def _exact_cdf(self, x: Tensor) -> Tensor:
-        return torch.sigmoid(_exact_log_odds(x, x.new_zeros(()), self._wide_df.reshape(())))
-
-    def _exact_icdf(self, p: Tensor) -> Tensor:
-        return _unscaled(*exact.quantile(logit(p.double()), self._wide_df.reshape(())))
+        key = kind, points.dtype
+        if key not in self._fits:
+            fit = kind(df.detach().to(points.dtype)) if df.item() >= _SMALLEST_FITTED_DF else None
+            self._fits[key] = fit if fit and fit.polynomial.converged else None
+        return self._fits[key]
 
 
-def _unscaled(x: Tensor, log_scale: Tensor) -> Tensor:
-    return x * log_scale.exp()
+def _fitted(polynomial: Formula, points: Tensor, formula: Formula, *arguments: Tensor) -> Tensor:
+    """`polynomial(points)`, and `formula(*arguments)` where those are beyond its reach."""
+    value = map_elements(polynomial, points, cost=_COST)
+    return overwrite(value, value.isnan(), formula, *arguments) if value.sum().isnan() else value
+
+
+def _attached(value: Tensor, point: tuple[Tensor, Slope], *others: tuple[Tensor, Slope]) -> Tensor:
+    """`attach_slopes` in float64. Nothing moves at the infinities, where slopes would be NaN."""
+    if not needs_grad(point[0], *(tensor for tensor, _ in others)):
+        return value
+    rest = [(tensor.double(), slope) for tensor, slope in others]
+
+    def attach(value: Tensor, at: Tensor) -> Tensor:
+        return attach_slopes(value.double(), (at.double(), point[1]), *rest)
+
+    if surely_finite(value):
+        return attach(value, point[0])
+    infinite = value.isinf()
+    finite = (torch.where(infinite, 0.0, each) for each in (value, point[0]))
+    return torch.where(infinite, value, attach(*finite))
 
 
 def _exact_log_odds(x: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
     return exact.log_odds(x.double(), log_scale.double(), df)
 
 
-def _repair(value: Tensor, formula: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-    """Fill in the points beyond a fit's reach, which it marks with NaN."""
-    return overwrite(value, value.isnan(), formula, *arguments) if value.sum().isnan() else value
+def _exact_cdf(x: Tensor, df: Tensor) -> Tensor:
+    return Tails.of_log_odds(_exact_log_odds(x, x.new_zeros(()), df)).probability
 
 
-def _within(values: Tensor, low: float, high: float) -> Tensor:
-    least, most = values.aminmax()
-    if low <= least.item() and most.item() <= high:
-        return values
-    return values.masked_fill_((values < low) | (values > high), math.nan)
-
-
-def _fitted_cdf(fit: TailFit, x: Tensor) -> Tensor:
-    sign = x.sign()
-    tail = fit(_within(x.abs(), 0, fit.reach)).mul_(sign)
-    return sign.add_(1).mul_(0.5).sub_(tail)
-
-
-def _fitted_log_odds(fit: TailFit, x: Tensor) -> Tensor:
-    return fit(_within(x.abs(), 0, fit.reach)).reciprocal_().sub_(1).log_().copysign_(x)
-
-
-def _fitted_icdf(fit: QuantileFit, p: Tensor) -> Tensor:
-    log_tails = torch.minimum(p, 1 - p).mul_(2).log_()
-    return fit(_within(log_tails, -fit.reach, 0)).copysign_(p - 0.5)
-
-
-def _fitted_quantile(fit: QuantileFit, log_odds: Tensor) -> Tensor:
-    log_tails = log_odds.abs().expm1_().mul_(0.5).log1p_().neg_()
-    return fit(_within(log_tails, -fit.reach, 0)).copysign_(log_odds)
+def _exact_icdf(p: Tensor, df: Tensor) -> Tensor:
+    x, log_scale = exact.quantile(logit(p.double()), df)
+    return x * log_scale.exp()

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from . import beta_maps
-from .beta_odds import FAR
+from .beta_odds import density_over_tails
+from .branches import either
 from .stirling import log_gamma_ratio
 
 # Stands for infinity: the law differs from the normal by about `x^4 / df`.
@@ -42,12 +43,12 @@ def log_density(scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
 
 def steepness(log_odds: Tensor, scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
     """The derivative of `log_odds` in `scaled`, given its value."""
-    far = log_odds.abs() > FAR
-    log_slope = log_density(scaled, log_scale, df) + log_scale
-    log_slope = log_slope - logsigmoid(log_odds) - logsigmoid(-log_odds)
-    size = torch.where(far, scaled.abs(), 1.0)
-    limit = df / (size + df * (-2 * log_scale).exp() / size)
-    return torch.where(far, limit, torch.where(far, 0.0, log_slope).exp())
+
+    def score() -> Tensor:
+        size = scaled.abs().clamp_min(1e-30)
+        return df / (size + df * (-2 * log_scale).exp() / size)
+
+    return density_over_tails(log_density(scaled, log_scale, df) + log_scale, log_odds, score)
 
 
 def shift(scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
@@ -59,10 +60,17 @@ def shift(scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
 
 def _log_kernel(scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
     """`log(1 + x^2 / df)`."""
-    huge = (log_scale > 100) | (scaled.abs() > 1e50)
-    x = torch.where(huge, 0.0, scaled) * log_scale.clamp_max(100).exp()
-    log_x = torch.where(huge, scaled, 1.0).abs().log() + log_scale
-    return torch.where(huge, -logsigmoid(df.log() - 2 * log_x), torch.log1p(x.square() / df))
+    x, *_ = torch.broadcast_tensors(scaled, log_scale, df)
+    moderate = x.abs() * log_scale.exp() < 1e100
+    return either(moderate, _moderate_kernel, _huge_kernel, x, log_scale, df)
+
+
+def _moderate_kernel(scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
+    return torch.log1p((scaled * log_scale.exp()).square() / df)
+
+
+def _huge_kernel(scaled: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
+    return -logsigmoid(df.log() - 2 * (scaled.abs().log() + log_scale))
 
 
 def _shapes(df: Tensor) -> tuple[Tensor, Tensor]:

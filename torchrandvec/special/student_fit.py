@@ -2,10 +2,10 @@
 
 Each factors out the exact decay of the tail. What is left is analytic and nearly constant in the
 right variable, so ten to thirty terms keep full relative accuracy. For the host, with no gradient.
+Points beyond a fit's reach give NaN.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,29 +14,34 @@ from torch.nn.functional import logsigmoid
 from . import student_exact as exact
 from .interpolation import chebyshev_rule
 
-_NODES, _TO_SERIES, _TO_POWERS = chebyshev_rule(48)
+_NODES, _, _TO_POWERS = chebyshev_rule(40)
+_MOST_TERMS = 28
 _TOLERANCE = {torch.float32: 5e-8, torch.float64: 4e-15}
 # Within the fitted tails, a larger `df` is the normal law to rounding.
 _NORMAL_FROM = {torch.float32: 1e12, torch.float64: 1e20}
 _LOG2_E = math.log2(math.e)
 
 
+def _nodes(ends: tuple[float, float], like: Tensor) -> Tensor:
+    return (ends[0] + ends[1]) / 2 + (ends[1] - ends[0]) / 2 * _NODES.like(like.double())
+
+
 class Polynomial:
-    """The interpolant of `function` on an interval, cut off where its terms reach rounding."""
+    """A fit to points that lie roughly at `_nodes(ends)`, cut off where its terms reach rounding."""
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], ends: tuple[float, float], like: Tensor
+        self, points: Tensor, values: Tensor, ends: tuple[float, float], dtype: torch.dtype
     ) -> None:
-        self._centre, self._radius = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
-        wide = like.double()
-        series = _TO_SERIES.like(wide) @ function(self._centre + self._radius * _NODES.like(wide))
+        self._centre, radius = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
+        orders = torch.arange(_MOST_TERMS, dtype=points.dtype, device=points.device)
+        basis = (((points - self._centre) / radius).clamp(-1, 1).acos()[:, None] * orders).cos()
+        series = torch.linalg.solve_ex(basis.T @ basis, basis.T @ values).result
         sizes = series.abs().tolist()
-        limit = _TOLERANCE[like.dtype] * sizes[0]
-        terms = next((k for k in range(2, len(sizes) - 2) if max(sizes[k : k + 2]) < limit), 0)
-        powers = _TO_POWERS.like(wide)[:terms, :terms] @ series[:terms]
-        scales = self._radius ** -torch.arange(terms, dtype=wide.dtype, device=wide.device)
-        self._powers = (powers * scales).to(like.dtype).unbind()
-        self.converged = terms > 0 and bool((powers * scales).abs().max() < 1e30)
+        limit = _TOLERANCE[dtype] * sizes[0]
+        terms = next((k for k in range(2, _MOST_TERMS - 1) if max(sizes[k : k + 2]) < limit), 0)
+        powers = _TO_POWERS.like(points)[:terms, :terms] @ series[:terms] / radius ** orders[:terms]
+        self.converged = terms > 0
+        self._powers = powers.to(dtype).unbind()
 
     def __call__(self, variable: Tensor) -> Tensor:
         """The value at `variable`, which is overwritten."""
@@ -54,23 +59,33 @@ class TailFit:
     `pole / (pole + r)` serves both.
     """
 
+    WORTHWHILE_FROM = 256  # points
+
     def __init__(self, df: Tensor) -> None:
         self._df = n = min(df.item(), _NORMAL_FROM[df.dtype])
         largest = math.expm1(min(60 / n, 60))  # of x^2 / df
-        self.reach = math.sqrt(n * largest)
+        self._reach = math.sqrt(n * largest)
         self._pole = pole = (1 / n + 1 / 25) ** -0.5
+        ends = pole / (pole + self._reach / math.sqrt(1 + largest)), 1.0
+        points = _nodes(ends, df)
+        r = pole / points - pole
+        log_kernel = -torch.log1p(-r.square() / n)
+        log_odds = exact.log_odds(r, log_kernel / 2, r.new_full((), n))
+        values = (logsigmoid(-log_odds) + n / 2 * log_kernel).exp()
+        self.polynomial = Polynomial(points, values, ends, df.dtype)
 
-        def remainder(variable: Tensor) -> Tensor:
-            r = pole / variable - pole
-            log_kernel = -torch.log1p(-r.square() / n)
-            log_odds = exact.log_odds(r, log_kernel / 2, r.new_full((), n))
-            return (logsigmoid(-log_odds) + n / 2 * log_kernel).exp()
+    def cdf(self, x: Tensor) -> Tensor:
+        sign = x.sign()
+        tail = self._tail(x).mul_(sign)
+        return sign.add_(1).mul_(0.5).sub_(tail)
 
-        end = self.reach / math.sqrt(1 + largest)
-        self.polynomial = Polynomial(remainder, (pole / (pole + end), 1.0), df)
+    def log_odds(self, x: Tensor) -> Tensor:
+        return self._tail(x).reciprocal_().sub_(1).log_().copysign_(x)
 
-    def __call__(self, size: Tensor) -> Tensor:
-        """`P(T > size)` for `0 <= size <= reach`."""
+    def _tail(self, x: Tensor) -> Tensor:
+        size = x.abs()
+        if not size.amax().item() <= self._reach:
+            size.masked_fill_(size > self._reach, math.nan)
         ratio = size.square().mul_(1 / self._df)
         decay = ratio.log1p().mul_(-self._df / 2 * _LOG2_E).exp2_()
         variable = ratio.add_(1).rsqrt_()
@@ -85,23 +100,31 @@ class QuantileFit:
     a polynomial in the logarithm of the distance from there.
     """
 
+    WORTHWHILE_FROM = 1  # it costs less than the solver
+
     def __init__(self, df: Tensor) -> None:
         self._df = n = min(df.item(), _NORMAL_FROM[df.dtype])
-        self.reach = min(20.0, 0.8 * n * math.log(torch.finfo(df.dtype).max))  # of the depth
+        self._reach = min(20.0, 0.8 * n * math.log(torch.finfo(df.dtype).max))  # of the depth
         self._gap = gap = math.expm1(min(math.log(4) / n, 1.5))
+        end = math.log1p(-math.expm1(-2 * self._reach / n) / gap)
+        # A rough G puts points near the nodes. Their exact depths then need no solver.
+        m = gap * _nodes((0.0, end), df).expm1()
+        x = m * ((1 - m) * (8 / (math.pi * n + 2) + m) / n).rsqrt()
+        depth = (exact.log_odds(x, x.new_zeros(()), x.new_full((), n)).expm1() / 2).log1p()
+        m = torch.expm1(-2 / n * depth) / -gap
+        points, values = m.log1p(), x * (-depth / n).exp() / m
+        self.polynomial = Polynomial(points, values, (0.0, max(end, points[-1].item())), df.dtype)
 
-        def remainder(variable: Tensor) -> Tensor:
-            m = gap * torch.expm1(variable)
-            depth = -n / 2 * torch.log1p(-m)
-            log_odds = torch.log1p(2 * depth.expm1())
-            scaled, log_scale = exact.quantile(log_odds, m.new_full((), n))
-            return scaled * (log_scale - depth / n).exp() / m * gap
+    def icdf(self, p: Tensor) -> Tensor:
+        return self._size(torch.minimum(p, 1 - p).mul_(2).log_()).copysign_(p - 0.5)
 
-        end = math.log1p(-math.expm1(-2 * self.reach / n) / gap)
-        self.polynomial = Polynomial(remainder, (0.0, end), df)
+    def quantile(self, log_odds: Tensor) -> Tensor:
+        return self._size(log_odds.abs().expm1_().mul_(0.5).log1p_().neg_()).copysign_(log_odds)
 
-    def __call__(self, log_tails: Tensor) -> Tensor:
-        """`|x|` from `log P(|T| > |x|)`, which is at least `-reach` and is overwritten."""
+    def _size(self, log_tails: Tensor) -> Tensor:
+        """`|x|` from minus the depth, which is overwritten."""
+        if not log_tails.amin().item() >= -self._reach:
+            log_tails.masked_fill_(log_tails < -self._reach, math.nan)
         m = log_tails.mul(2 / self._df).expm1_().mul_(-1 / self._gap)
         growth = log_tails.mul_(-_LOG2_E / self._df).exp2_().mul_(m)
         return self.polynomial(m.log1p_()).mul_(growth)

@@ -56,6 +56,8 @@ class Tails(NamedTuple):
 
 def log_complement(log_probability: Tensor) -> Tensor:
     """`log(1 - p)` from `log p`, with relative accuracy at both ends."""
+    if tuned(log_probability):  # the derivative of this form would overflow near p = 1
+        return log_probability.exp().div_(log_probability.expm1().abs_()).log1p_().neg_()
     large = log_probability > -math.log(2)
     near_one = torch.where(large, log_probability, -1.0).expm1().neg().log()
     near_zero = torch.where(large, -1.0, log_probability).exp().neg().log1p()

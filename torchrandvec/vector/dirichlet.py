@@ -14,8 +14,10 @@ from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.parameters import Shape, TensorLike, as_tensors
 from ..core.precision import full_precision
-from ..core.validation import require_shape
+from ..core.short_rows import row_sums
+from ..core.validation import require, require_shape
 from ..special.multigamma import multigamma_remainder, multigamma_remainder_slope
+from .supports import RoundedSimplex
 from .weights import shares, sum_of_others
 
 # Above this total, rounding in the sum of a point's coordinates would show in the textbook formula.
@@ -92,6 +94,9 @@ class Dirichlet(Distribution, pyro.distributions.Dirichlet):
         others = self._expanded(sum_of_others(self._concentration)[..., j])
         return Beta(self.concentration[..., j], others, validate_args=self._validate_args)
 
+    def _validate_sample(self, value: Tensor) -> None:
+        require("value", value, RoundedSimplex())
+
     def _result(self, vector: Tensor) -> Tensor:
         return self._expanded(vector.to(self._like.dtype), 1)
 
@@ -108,7 +113,7 @@ class Dirichlet(Distribution, pyro.distributions.Dirichlet):
         else:
             logs = gamma.log_gamma(a, shape, generator)
             weights = (logs - logs.detach().amax(-1, keepdim=True)).exp()
-        return (weights / weights.sum(-1, keepdim=True)).clamp_min(torch.finfo(a.dtype).tiny)
+        return (weights / row_sums(weights)[..., None]).clamp_min(torch.finfo(a.dtype).tiny)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         a, x = self._concentration.double(), value.double()
@@ -117,7 +122,7 @@ class Dirichlet(Distribution, pyro.distributions.Dirichlet):
         if not (on_host(a) and all_true(total <= _DIRECT_UP_TO)):
             # These terms sum to zero on the simplex, and cancel the rounding of the logarithms.
             terms = terms - torch.where(total[..., None] > _DIRECT_UP_TO, a, 0) * (ratio - 1)
-        return (terms.sum(-1) + self._log_constant).to(value.dtype)
+        return (row_sums(terms) + self._log_constant).to(value.dtype)
 
 
 class Beta(pyro.distributions.Beta):

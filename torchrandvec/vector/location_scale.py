@@ -2,7 +2,6 @@
 
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
@@ -74,14 +73,14 @@ class LocationScale(Distribution):
         rest, k = sorted(set(range(dim)) - set(given)), len(given)
         if not rest:
             raise ValueError(f"index must leave a coordinate free, but got all {dim}")
-        law, value = self._meet("value", value)
-        value = torch.atleast_1d(value)
-        require_shape("value", value, k)
-        broadcast_shapes({"value": value.shape[:-1], "the distribution": self.batch_shape})
+        law, known = self._meet("value", value)
+        known = known if known.dim() else known[None]
+        require_shape("value", known, k)
+        broadcast_shapes({"value": known.shape[:-1], "the distribution": self.batch_shape})
         if self._validate_args:
-            require_finite("value", value)
+            require_finite("value", known)
         factor = law._factor_of(given + rest)
-        whitened = value - law._loc[..., given]
+        whitened = known - law._loc[..., given]
         if k:
             whitened = linalg.solve_lower(factor[..., :k, :k], whitened)
         loc = law._loc[..., rest] + linalg.matvec(factor[..., k:, :k], whitened)

@@ -5,13 +5,15 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import binomial, constraints
+from ..core import binomial
 from ..core.compat import all_true
 from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter, once_per_call
 from ..core.parameters import TensorLike, as_tensor_like, as_tensors, exactly_one
+from ..core.short_rows import row_sums
 from ..core.validation import require_shape, require_that, surely_finite, validating
 from ..special.multigamma import multigamma_remainder
+from .supports import Counts
 from .weights import log_weights, require_some_weight, shares, sum_of_others
 
 # The counts up to which each dtype holds every whole number.
@@ -19,22 +21,6 @@ _FLOAT32_COUNTS, _FLOAT64_COUNTS = 2.0**24, 2.0**53 - 1
 # Up to here the textbook formula's terms of size `n log n` lose less than 1e-10 to rounding.
 _DIRECT_UP_TO = 2e4
 _ENTROPY_NODES = 64  # on either side of a count's mean
-
-
-class Counts(constraints.Constraint):
-    """Vectors of whole numbers with a given sum."""
-
-    is_discrete = True
-    event_dim = 1
-
-    def __init__(self, total: Tensor) -> None:
-        self.total = total
-
-    def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
-        return {
-            "whole numbers of at least 0": ((value >= 0) & (value == value.floor())).all(-1),
-            "counts that sum to total_count": value.sum(-1, dtype=torch.float64) == self.total,
-        }
 
 
 class Multinomial(Distribution, pyro.distributions.Multinomial):
@@ -161,13 +147,13 @@ class Multinomial(Distribution, pyro.distributions.Multinomial):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         x = value.double()
-        n = x.sum(-1)
+        n = row_sums(x)
         if on_host(x) and all_true(n <= _DIRECT_UP_TO):
             powers = x * torch.where(x == 0, 0, self._logits)
-            result = (n + 1).lgamma() + (powers - (x + 1).lgamma()).sum(-1)
+            result = (n + 1).lgamma() + row_sums(powers - (x + 1).lgamma())
         else:  # independent Poisson counts, given their total
             surprise = _poisson_surprise(x, n[..., None], self._probs, self._logits)
-            result = _factorial_remainder(n) - surprise.sum(-1)
+            result = _factorial_remainder(n) - row_sums(surprise)
         return result.to(value.dtype)
 
 

@@ -7,7 +7,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, noise
+from ..core import constraints, linalg, noise, short_rows
 from ..core.distribution import comparable, once_per_call
 from ..core.parameters import TensorLike, as_tensors, exactly_one
 from ..core.precision import full_precision
@@ -15,7 +15,7 @@ from ..core.validation import require_shape
 from .location_scale import LocationScale
 
 
-class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal):
+class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal):  # type: ignore[override]
     """The Gaussian vector `loc + L z`, with its marginals, conditionals and affine images.
 
     The density is `exp(-q / 2) / sqrt(det(2 pi S))`, where `S = L L'` and
@@ -88,7 +88,8 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal):
         return self._loc + linalg.matvec(self._scale_tril, z)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return -0.5 * linalg.mahalanobis(self._scale_tril, value - self._loc) - self._log_normalizer
+        form = short_rows.mahalanobis(self._scale_tril, value - self._loc)
+        return -0.5 * form - self._log_normalizer
 
     def _moved(self, loc: Tensor, scale_tril: Tensor) -> "MultivariateNormal":
         return MultivariateNormal(loc, scale_tril=scale_tril, validate_args=self._validate_args)

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from ..core import noise
 from ..core.distribution import Distribution
 from ..core.parameters import Device, as_count, working_dtype
+from ..core.short_rows import row_sums
 from .dirichlet import Dirichlet
 
 
@@ -52,7 +53,7 @@ class UniformSimplex(Dirichlet):
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         if self.method == "exponential":
             weights = noise.exponential(shape + self.event_shape, self._like, generator)
-            return weights / weights.sum(-1, keepdim=True)
+            return weights / row_sums(weights)[..., None]
         # Differences of float32 uniforms would keep few digits of a small gap, or none.
         cuts = noise.uniform((*shape, self.event_shape[0] - 1), self._like.double(), generator)
         ends = pad(pad(cuts.sort().values, (1, 0)), (0, 1), value=1.0)

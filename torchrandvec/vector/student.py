@@ -7,13 +7,12 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import constraints, gamma, linalg, noise
+from ..core import constraints, gamma, linalg, noise, short_rows
 from ..core.device import on_host
 from ..core.distribution import Parameter, once_per_call
 from ..core.parameters import TensorLike, as_tensors, exactly_one
 from ..core.validation import require_shape, surely_finite
-from ..special.multigamma import multigamma_remainder_slope
-from ..special.stirling import log_gamma_ratio
+from ..special.stirling import digamma_difference, log_gamma_ratio
 from .location_scale import LocationScale
 
 # The t law differs from the normal by O(1 / df), which no sample can show beyond this.
@@ -81,11 +80,10 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
         return self._expanded(torch.where(df > 1, variance, torch.nan), 1)
 
     def entropy(self) -> Tensor:
-        a, b = self._finite_df.double() / 2, self.event_shape[0] / 2
-        # digamma(a + b) - digamma(a), in terms that keep their relative accuracy at large `a`.
-        gap = multigamma_remainder_slope(a + b, 1) - multigamma_remainder_slope(a, 1)
-        gap = gap + (b / a).log1p()
-        return self._expanded(self._log_normalizer + ((a + b) * gap).to(self._df.dtype))
+        a = self._finite_df.double() / 2
+        b = a.new_full((), self.event_shape[0] / 2)
+        mean_kernel = ((a + b) * digamma_difference(a, b)).to(self._df.dtype)
+        return self._expanded(self._log_normalizer + mean_kernel)
 
     @property
     def _finite_df(self) -> Tensor:
@@ -125,7 +123,7 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
 def _log1p_squared_norm(z: Tensor, df: Tensor) -> Tensor:
     """`log(1 + |z|^2 / df)`, also for the far draws of a heavy tail, whose squares overflow."""
     if on_host(z):
-        direct = (z.square().sum(-1) / df).log1p()
+        direct = (short_rows.row_sums(z * z) / df).log1p()
         if surely_finite(direct):
             return direct
     w = z * df.rsqrt()[..., None]

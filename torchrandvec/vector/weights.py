@@ -9,7 +9,9 @@ from ..core.validation import require_that
 
 def require_some_weight(name: str, weights: Tensor) -> None:
     """Refuse weights that cannot be normalised."""
-    require_that(name, weights, (weights > 0).any(-1), "positive in at least one entry")
+    total = weights.detach().double().sum(-1)
+    met = (total > 0) & total.isfinite()
+    require_that(name, weights, met, "positive in at least one entry, with a finite sum")
 
 
 def shares(weights: Tensor) -> Tensor:

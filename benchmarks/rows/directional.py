@@ -1,0 +1,119 @@
+"""von Mises-Fisher and Bingham draws, and their training steps."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from power_spherical import PowerSpherical
+from scipy import stats
+
+import torchrandvec as rv
+from torchrandvec.core import noise
+
+from ..row import Row, Work, same_law
+
+EIGENVALUES = np.array([0.0, -5.0, -20.0, -50.0])
+
+
+def vmf_floor(d, n, setting):
+    """Two uniform numbers make a draw at d = 3; elsewhere three and a normal vector."""
+    noise.uniform((n, 2 if d == 3 else 3), setting.like)
+    if d == 3:
+        return setting.like.new_empty(n, d).fill_(1)
+    return noise.normal((n, d), setting.like)
+
+
+def vmf_draws(d, n, setting):
+    rng, n = np.random.default_rng(0), n * setting.scale
+    loc = rng.normal(size=d)
+    loc /= np.linalg.norm(loc)
+    tensor = setting.tensor(loc)
+
+    def check(ours, theirs):
+        same_law(ours, theirs)
+        same_law(ours @ loc, theirs @ loc)
+
+    return Work(
+        lambda: rv.VonMisesFisher(tensor, 50.0, validate_args=setting.validate).sample((n,)),
+        {"SciPy": lambda: stats.vonmises_fisher.rvs(loc, 50.0, size=n, random_state=rng)},
+        check,
+        partial(vmf_floor, d, n, setting),
+    )
+
+
+def bingham_draws(setting):
+    n, axes = 1_000_000 * setting.scale, stats.ortho_group.rvs(4, random_state=0)
+    matrix = setting.tensor(axes * EIGENVALUES @ axes.T)
+
+    def check(ours, normal):
+        """Against the baseline's directions, thinned to the same law."""
+        uniform = normal / np.linalg.norm(normal, axis=1, keepdims=True)
+        chance = np.exp(uniform**2 @ EIGENVALUES)
+        kept = uniform[np.random.default_rng(0).random(len(uniform)) < chance]
+        same_law(ours[: len(kept)] @ axes, kept)
+
+    def floor():
+        """A candidate takes four normal numbers and a uniform one, and 56% are accepted."""
+        noise.uniform((int(n / 0.56),), setting.like)
+        noise.normal((int(n / 0.56) - n, 4), setting.like)
+        return noise.normal((n, 4), setting.like)
+
+    return Work(
+        lambda: rv.Bingham(matrix, validate_args=setting.validate).sample((n,)),
+        {"torch.randn (baseline)": lambda: torch.randn(n, 4, dtype=torch.float64)},
+        check,
+        floor,
+    )
+
+
+def training_step(cls, parameters, validate):
+    """Build, `rsample`, `log_prob` and backward; the result is each parameter's gradient."""
+    parameters = [each.clone().requires_grad_() for each in parameters]
+
+    def step():
+        law = cls(*parameters, validate_args=validate)
+        return torch.autograd.grad(law.log_prob(law.rsample()).sum(), parameters)
+
+    return step
+
+
+def directions(rows):
+    generator = torch.Generator().manual_seed(0)
+    loc = torch.nn.functional.normalize(torch.randn(rows, 64, generator=generator), dim=-1)
+    return loc, 1 + 99 * torch.rand(rows, generator=generator)
+
+
+def matrices(rows):
+    root = torch.randn(rows, 4, 4, generator=torch.Generator().manual_seed(0))
+    return (-5 * root @ root.mT,)
+
+
+def training(cls, make_parameters, setting):
+    """The peer is another law, so its gradients are not ours: both only have to be usable."""
+
+    def check(ours, theirs):
+        assert all(each.isfinite().all() and each.any() for each in (*ours, *theirs))
+
+    parameters = [each.to(setting.device) for each in make_parameters(256 * setting.scale)]
+    peer = training_step(PowerSpherical, directions(256 * setting.scale), False)
+    return Work(training_step(cls, parameters, setting.validate), {"power-spherical": peer}, check)
+
+
+ROWS = [
+    Row("vMF draws, d 3, n 1e6", 2.5, partial(vmf_draws, 3, 1_000_000)),
+    Row("vMF draws, d 64, n 5e4", 3, partial(vmf_draws, 64, 50_000)),
+    Row("vMF draws, d 768, n 5000", 20, partial(vmf_draws, 768, 5000)),
+    Row("Bingham draws, d 4, n 1e6", 0.5, bingham_draws),
+    Row(
+        "vMF training step, 256 x 64, float32",
+        1,
+        partial(training, rv.VonMisesFisher, directions),
+        needs_grad=True,
+    ),
+    Row(
+        "Bingham training step, 256 of 4 x 4, float32",
+        0.2,
+        partial(training, rv.Bingham, matrices),
+        needs_grad=True,
+    ),
+]
