@@ -79,7 +79,13 @@ def against_normalizer(law, count):
 def print_normalizer_errors():
     print("\n| Frames | " + " | ".join(f"s = {size:g}" for size in SIZES) + " |")
     print("|---" * (len(SIZES) + 1) + "|")
-    for d, k, equal in [(4, 2, False), (10, 3, False), (10, 3, True), (10, 10, False), (50, 5, False)]:
+    for d, k, equal in [
+        (4, 2, False),
+        (10, 3, False),
+        (10, 3, True),
+        (10, 10, False),
+        (50, 5, False),
+    ]:
         weights = torch.ones(k) if equal else torch.arange(k, 0, -1) / k
         matrices = torch.tensor(SIZES)[:, None, None] * torch.linspace(0, 1, d).diag()
         errors = rv.MatrixBingham(weights, matrices).log_normalizer_error

@@ -13,10 +13,7 @@ from . import rows
 def load_rows(keyword=""):
     found = []
     for module in pkgutil.iter_modules(rows.__path__):
-        try:
-            found += importlib.import_module(f"{rows.__name__}.{module.name}").ROWS
-        except Exception as error:
-            print(f"UNFINISHED {module.name}: {error!r}")
+        found += importlib.import_module(f"{rows.__name__}.{module.name}").ROWS
     return [row for row in found if keyword.lower() in row.name.lower()]
 
 

@@ -1,32 +1,122 @@
 """Random matrices, directions, copulas, processes and graphs as PyTorch distributions."""
 
-import importlib as _importlib
-import warnings as _warnings
-
-from .core import constraints
+from . import constraints, graphs, special
+from .conjugate import GaussianStats, NormalInverseWishart, observe_niw, sample_niw
+from .copulas import (
+    ClaytonCopula,
+    ConditionalCopula,
+    CopulaDistribution,
+    GaussianCopula,
+    SurvivalCopula,
+    TCopula,
+    kendall_tau,
+    pearson,
+    pseudo_observations,
+    spearman_rho,
+)
+from .directional import (
+    Bingham,
+    Elliptical,
+    MatrixBingham,
+    SphericallySymmetric,
+    UniformBall,
+    UniformEllipsoid,
+    UniformOrthogonal,
+    UniformSphere,
+    UniformStiefel,
+    VonMisesFisher,
+)
+from .graphs import (
+    ConfigurationModel,
+    ErdosRenyi,
+    ExponentialRandomGraph,
+    LatentSpaceGraph,
+    StochasticBlockModel,
+    WattsStrogatz,
+)
+from .matrix import (
+    InverseWishart,
+    InverseWishartCholesky,
+    MatrixNormal,
+    Wishart,
+    WishartCholesky,
+    polar,
+)
+from .methods import Mixture, RejectionSampler, SequentialInversion
+from .processes import (
+    BrownianBridge,
+    BrownianMotion,
+    ChineseRestaurant,
+    DirichletProcess,
+    DiscreteStep,
+    GaussianPath,
+    GaussianProcess,
+    PoissonProcess,
+    PolyaUrn,
+    RandomWalk,
+    kernels,
+)
+from .vector import Dirichlet, Multinomial, MultivariateNormal, MultivariateStudentT, UniformSimplex
 
 __version__ = "0.1.0"
-__all__ = ["constraints"]
 
-for _name in [
-    "special",
-    "vector",
-    "matrix",
-    "directional",
-    "copulas",
-    "conjugate",
-    "methods",
-    "processes",
+__all__ = [
+    "Bingham",
+    "BrownianBridge",
+    "BrownianMotion",
+    "ChineseRestaurant",
+    "ClaytonCopula",
+    "ConditionalCopula",
+    "ConfigurationModel",
+    "CopulaDistribution",
+    "Dirichlet",
+    "DirichletProcess",
+    "DiscreteStep",
+    "Elliptical",
+    "ErdosRenyi",
+    "ExponentialRandomGraph",
+    "GaussianCopula",
+    "GaussianPath",
+    "GaussianProcess",
+    "GaussianStats",
+    "InverseWishart",
+    "InverseWishartCholesky",
+    "LatentSpaceGraph",
+    "MatrixBingham",
+    "MatrixNormal",
+    "Mixture",
+    "Multinomial",
+    "MultivariateNormal",
+    "MultivariateStudentT",
+    "NormalInverseWishart",
+    "PoissonProcess",
+    "PolyaUrn",
+    "RandomWalk",
+    "RejectionSampler",
+    "SequentialInversion",
+    "SphericallySymmetric",
+    "StochasticBlockModel",
+    "SurvivalCopula",
+    "TCopula",
+    "UniformBall",
+    "UniformEllipsoid",
+    "UniformOrthogonal",
+    "UniformSimplex",
+    "UniformSphere",
+    "UniformStiefel",
+    "VonMisesFisher",
+    "WattsStrogatz",
+    "Wishart",
+    "WishartCholesky",
+    "constraints",
     "graphs",
-]:
-    try:
-        _module = _importlib.import_module(f"{__name__}.{_name}")
-    except Exception as _error:
-        _warnings.warn(f"{_name} does not import: {_error!r}", stacklevel=1)
-        continue
-    if _name != "special":
-        for _item in _module.__all__:
-            _object = getattr(_module, _item)
-            if _name != "graphs" or isinstance(_object, type):
-                globals()[_item] = _object
-                __all__.append(_item)
+    "kendall_tau",
+    "kernels",
+    "observe_niw",
+    "pearson",
+    "polar",
+    "pseudo_observations",
+    "sample_niw",
+    "spearman_rho",
+    "special",
+]

@@ -62,7 +62,9 @@ def bessel_errors(orders, count, dtype):
         points = arguments(order, count)
         log, ratio, slope, bend = np.array([exact_bessel(order, x) for x in points]).T
         logs = with_derivatives(functools.partial(rv.special.log_bessel_i, order), points, dtype)
-        ratios = with_derivatives(functools.partial(rv.special.bessel_i_ratio, order), points, dtype)
+        ratios = with_derivatives(
+            functools.partial(rv.special.bessel_i_ratio, order), points, dtype
+        )
         errors.append(
             [
                 error(logs[0], log, 1),
@@ -132,7 +134,9 @@ def exact_two_level(dim, count, gap):
     """With `count` eigenvalues at `-gap` and the rest 0: the log normaliser and two derivatives."""
     with mpmath.workdps(DIGITS):
         a, b = mpmath.mpf(count) / 2, mpmath.mpf(dim) / 2
-        f = [mpmath.rf(a, n) / mpmath.rf(b, n) * mpmath.hyp1f1(a + n, b + n, -gap) for n in range(3)]
+        f = [
+            mpmath.rf(a, n) / mpmath.rf(b, n) * mpmath.hyp1f1(a + n, b + n, -gap) for n in range(3)
+        ]
         return log_area(dim) + mpmath.log(f[0]), -f[1] / f[0], f[2] / f[0] - (f[1] / f[0]) ** 2
 
 
@@ -190,7 +194,9 @@ def sweep():
             ["derivative of a vMF draw in the concentration"],
             "d 2 to 768, concentration 0 to 1e10, tails to 1e-4",
             functools.partial(
-                angle_slope_errors, [2, 3, 4, 6, 12, 64, 768], [0, 0.5, 3, 8, 20, 60, 500, 1e4, 1e10]
+                angle_slope_errors,
+                [2, 3, 4, 6, 12, 64, 768],
+                [0, 0.5, 3, 8, 20, 60, 500, 1e4, 1e10],
             ),
         ),
         (

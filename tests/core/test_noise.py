@@ -27,14 +27,18 @@ def test_splitmix_matches_its_definition_across_spans():
             assert words[index].item() % 2**64 == reference(seed, index)
 
 
-@pytest.mark.parametrize(("name", "law"), [("uniform",) * 2, ("normal", "norm"), ("exponential", "expon")])
+@pytest.mark.parametrize(
+    ("name", "law"), [("uniform",) * 2, ("normal", "norm"), ("exponential", "expon")]
+)
 def test_bulk_noise_has_its_law_and_is_independent(name, law, dtype):
     x = getattr(noise, name)((N,), torch.zeros((), dtype=dtype), seeded())
     assert x.dtype == dtype
     assert stats.kstest(x.double(), law).pvalue > 1e-4
     for lag in (1, 2, (N + 1) // 2):  # the last pairs the two outputs of one Box-Muller step
         for f in (x, (x - x.mean()).square()):
-            assert abs(torch.corrcoef(torch.stack([f[lag:], f[:-lag]]))[0, 1]) < 4.5 / (N - lag) ** 0.5
+            assert (
+                abs(torch.corrcoef(torch.stack([f[lag:], f[:-lag]]))[0, 1]) < 4.5 / (N - lag) ** 0.5
+            )
 
 
 def test_uniforms_exclude_both_ends(monkeypatch, dtype):
@@ -75,7 +79,9 @@ def test_gamma_derivative_is_the_implicit_one(shape):
     with mpmath.workdps(30):
         expected = [
             float(
-                mpmath.diff(lambda b, v=v: mpmath.gammainc(b, v, mpmath.inf, regularized=True), shape)
+                mpmath.diff(
+                    lambda b, v=v: mpmath.gammainc(b, v, mpmath.inf, regularized=True), shape
+                )
                 / mpmath.exp((shape - 1) * mpmath.log(v) - v - mpmath.loggamma(shape))
             )
             for v in x.tolist()

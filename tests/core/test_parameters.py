@@ -14,7 +14,9 @@ from torchrandvec.core.parameters import as_tensors
 
 def test_numbers_lists_and_integers_follow_the_tensors():
     like = torch.zeros(2, dtype=torch.float64)
-    results = as_tensors(a=0.1, b=[0.1], c=torch.tensor([3]), d=np.arange(2), e=np.float32(2), f=like)
+    results = as_tensors(
+        a=0.1, b=[0.1], c=torch.tensor([3]), d=np.arange(2), e=np.float32(2), f=like
+    )
     assert {each.dtype for each in results} == {torch.float64}
     assert results[0].item() == results[1].item() == 0.1
     assert results[-1] is like

@@ -7,7 +7,7 @@ from torch.distributions import biject_to, transform_to
 from torch.distributions import constraints as stock
 from torch.testing import assert_close
 
-from torchrandvec import constraints
+from torchrandvec.core import constraints
 
 
 def triangle(offset):
@@ -45,7 +45,10 @@ def test_round_trip_from_zero_and_elsewhere(constraint, size, registry):
     x[0, 0] = 0
     y = transform(x)
     assert constraint.check(y).all()
-    assert (transform.forward_shape(x.shape), transform.inverse_shape(y.shape)) == (y.shape, x.shape)
+    assert (transform.forward_shape(x.shape), transform.inverse_shape(y.shape)) == (
+        y.shape,
+        x.shape,
+    )
     assert transform.log_abs_det_jacobian(x, y).shape == (2, 3)
     assert_close(transform.inv(y), x)
 

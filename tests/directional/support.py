@@ -22,7 +22,9 @@ def sphere_grid(count=60):
     angle = np.pi * np.arange(2 * count) / count
     radius = np.sqrt(1 - height**2)[:, None]
     points = np.broadcast_arrays(radius * np.cos(angle), radius * np.sin(angle), height[:, None])
-    return double(np.stack(points, -1)).view(-1, 3), double(weights.repeat(2 * count) * np.pi / count)
+    return double(np.stack(points, -1)).view(-1, 3), double(
+        weights.repeat(2 * count) * np.pi / count
+    )
 
 
 def pole_positions():

@@ -82,7 +82,9 @@ def test_closed_forms_and_their_gradients_against_quadrature(spectrum):
 
     def gradients(result):
         total = result.flatten() @ torch.linspace(1, 2, result.numel(), dtype=result.dtype)
-        found = torch.autograd.grad(total, [matrix, other], retain_graph=True, materialize_grads=True)
+        found = torch.autograd.grad(
+            total, [matrix, other], retain_graph=True, materialize_grads=True
+        )
         return torch.stack([each + each.T for each in found])
 
     for got, expected in pairs:
@@ -182,7 +184,9 @@ def test_gradient_is_finite_for_a_draw_on_an_axis():
 @pytest.mark.parametrize("batch", [(), (2,)], ids=str)
 def test_draws_have_the_moments_of_the_hypergeometric_function(dim, count, gap, batch, dtype):
     matrix = torch.tensor([0] * (dim - count) + [-gap] * count, dtype=dtype).diag()
-    x = rv.Bingham(matrix.expand(*batch, dim, dim)).sample((200_000 // dim**2 + 100,), generator=seeded())
+    x = rv.Bingham(matrix.expand(*batch, dim, dim)).sample(
+        (200_000 // dim**2 + 100,), generator=seeded()
+    )
     share = x.double().reshape(-1, dim)[:, -count:].square().sum(-1)
     _, slope, variance = map(float, exact_two_level(dim, count, gap))
     assert_mean(share / -slope, 1.0, "mean")
@@ -217,7 +221,9 @@ def test_one_dimension_is_a_fair_sign():
 
 
 def test_nan_spoils_only_its_own_member():
-    matrices = torch.stack([torch.eye(3), torch.full((3, 3), math.nan), math.inf * torch.ones(3, 3)])
+    matrices = torch.stack(
+        [torch.eye(3), torch.full((3, 3), math.nan), math.inf * torch.ones(3, 3)]
+    )
     law = rv.Bingham(matrices, validate_args=False)
     for result in (law.sample()[:, 0], law.log_prob([1, 0, 0])):
         assert result.isnan().tolist() == [False, True, True]
@@ -234,11 +240,15 @@ def test_fit_to_the_pole_positions_matches_their_second_moment():
 @pytest.mark.parametrize("dim", [1, 2, 4, 12, 40])
 def test_fit_solves_the_likelihood_equation_for_a_batch(dim):
     scales = double([0, 1, dim, 1e3, 1e7])[:, None, None]
-    patterns = torch.stack([torch.linspace(0, 1, dim), torch.arange(dim) > 0, torch.arange(dim) == 0])
+    patterns = torch.stack(
+        [torch.linspace(0, 1, dim), torch.arange(dim) > 0, torch.arange(dim) == 0]
+    )
     x = draw_bingham(-scales * patterns, (200, 5, 3), seeded()).movedim(0, -2)
     moment = x.mT @ x / 200
     spread = moment.diagonal(0, -2, -1).sqrt()
-    error = (rv.Bingham.fit(x).covariance_matrix - moment) / (spread[..., None] * spread[..., None, :])
+    error = (rv.Bingham.fit(x).covariance_matrix - moment) / (
+        spread[..., None] * spread[..., None, :]
+    )
     assert error.abs().max() < 1e-7
 
 
@@ -249,7 +259,9 @@ def test_fit_takes_weights_and_is_differentiable():
         rv.Bingham.fit(x.repeat_interleave(counts, 0)).concentration_matrix,
     )
     inputs = [x.requires_grad_(), double(counts + 1).requires_grad_()]
-    assert gradcheck(lambda *data: rv.Bingham.fit(*data).concentration_matrix, inputs, fast_mode=True)
+    assert gradcheck(
+        lambda *data: rv.Bingham.fit(*data).concentration_matrix, inputs, fast_mode=True
+    )
 
 
 def test_second_derivatives_that_are_not_provided_are_refused():
@@ -270,7 +282,10 @@ def test_second_derivatives_that_are_not_provided_are_refused():
         (lambda: rv.Bingham(torch.eye(2)).log_prob([1, 1]), "value must be a unit vector"),
         (lambda: rv.Bingham.from_eigen(torch.ones(2, 2), [0, 1]), "axes must be .* orthonormal"),
         (lambda: rv.Bingham.from_eigen(torch.eye(2), [0, 1, 2]), "concentrations must have shape"),
-        (lambda: rv.Bingham.from_eigen(torch.eye(2), [0, math.nan]), "concentrations must be finite"),
+        (
+            lambda: rv.Bingham.from_eigen(torch.eye(2), [0, math.nan]),
+            "concentrations must be finite",
+        ),
         (lambda: rv.Bingham.fit(direction(2, 3).float()), "least spread of x"),
         (lambda: rv.Bingham.fit(2 * torch.eye(3)), "x must be a unit vector"),
     ],

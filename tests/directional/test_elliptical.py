@@ -80,7 +80,9 @@ def test_chi_and_f_radii_give_the_normal_and_the_t(dtype):
     loc, tril, four = LOC.to(dtype), TRIL.to(dtype), number(4, dtype)
     x = torch.cat([LOC + 3 * torch.randn(9, 4, generator=seeded()), LOC[None]])
     normal = rv.Elliptical(root_of(dist.Chi2(four)), loc, tril)
-    assert_right(normal.log_prob(x.to(dtype)), stats.multivariate_normal.logpdf(x, LOC, TRIL @ TRIL.T))
+    assert_right(
+        normal.log_prob(x.to(dtype)), stats.multivariate_normal.logpdf(x, LOC, TRIL @ TRIL.T)
+    )
     steps = [transforms.AffineTransform(0.0, 4.0), transforms.PowerTransform(four / 8)]
     radius = dist.TransformedDistribution(dist.FisherSnedecor(four, 3.5), steps)
     expected = stats.multivariate_t.logpdf(x, LOC, TRIL @ TRIL.T, df=3.5)
@@ -107,7 +109,9 @@ def test_moments_exist_where_those_of_the_radius_do():
 
 
 def mixture():
-    return dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Gamma(torch.arange(2.0, 4), 1))
+    return dist.MixtureSameFamily(
+        dist.Categorical(torch.ones(2)), dist.Gamma(torch.arange(2.0, 4), 1)
+    )
 
 
 def scaled_beta():
@@ -145,7 +149,9 @@ def test_outside_a_ball_or_an_ellipsoid_the_density_is_zero():
     assert ball.isneginf().tolist() == ellipsoid.isneginf().tolist() == [False, True]
 
 
-@pytest.mark.parametrize("tril", [[[1e-2, 0], [0, 1e-2]], [[1, 0], [1, 1e-5]]], ids=["small", "thin"])
+@pytest.mark.parametrize(
+    "tril", [[[1e-2, 0], [0, 1e-2]], [[1, 0], [1, 1e-5]]], ids=["small", "thin"]
+)
 @pytest.mark.parametrize("loc", [[0, 0], [1000, -1000]], ids=str)
 def test_rounded_draws_stay_in_a_thin_or_distant_support(loc, tril):
     for law in (rv.UniformEllipsoid(loc, tril), rv.Elliptical(dist.Beta(5.0, 0.2), loc, tril)):

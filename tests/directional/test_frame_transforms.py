@@ -43,7 +43,10 @@ def test_round_trip_and_the_start_at_zero(name, registry):
     transform = registry(pickle.loads(pickle.dumps(law.support)))
     y = law.sample((2, 5), generator=seeded())
     x = transform.inv(y)
-    assert (x.shape, y.shape) == (transform.inverse_shape(y.shape), transform.forward_shape(x.shape))
+    assert (x.shape, y.shape) == (
+        transform.inverse_shape(y.shape),
+        transform.forward_shape(x.shape),
+    )
     assert_close(transform(x), y)
     zero = torch.zeros_like(x, requires_grad=True)
     start = transform(zero)
@@ -86,7 +89,9 @@ def test_the_unconstrained_density_has_mass_one_and_the_right_image(name):
 
 @pytest.mark.parametrize(("n", "k", "special"), [(6, 3, False), (4, 4, False), (4, 4, True)])
 def test_the_auxiliary_density_does_not_depend_on_the_frame(n, k, special):
-    law = rv.UniformOrthogonal(n, special, **DOUBLE) if n == k else rv.UniformStiefel(n, k, **DOUBLE)
+    law = (
+        rv.UniformOrthogonal(n, special, **DOUBLE) if n == k else rv.UniformStiefel(n, k, **DOUBLE)
+    )
     transform = biject_to(law.support)
     points = rv.UniformStiefel(n, k, **DOUBLE).sample((8,)) @ covariance(k)
     x = points - torch.eye(n, k)
@@ -102,14 +107,18 @@ def test_far_points_and_boundary_points_stay_finite_in_float32():
     y = transform(x)
     assert rv.UniformBall(2).log_prob(y).isfinite()
     assert transform.inv(y).isfinite().all()
-    assert_close(transform.log_abs_det_jacobian(x, y).item(), math.log(4 / 500) - 1000, rtol=1e-6, atol=0)
+    assert_close(
+        transform.log_abs_det_jacobian(x, y).item(), math.log(4 / 500) - 1000, rtol=1e-6, atol=0
+    )
     hollow = biject_to(rv.SphericallySymmetric(dist.Pareto(2.0, 3.0), 2).support)
     assert hollow.inv(torch.tensor([1.2, 1.6])).isfinite().all()
 
 
 def test_a_batch_of_supports_broadcasts():
     for lower in (0.0, 1.0):
-        law = rv.Elliptical(dist.Uniform(lower, torch.tensor([[2.0], [3.0]])), LOC.expand(4, 3), TRIL)
+        law = rv.Elliptical(
+            dist.Uniform(lower, torch.tensor([[2.0], [3.0]])), LOC.expand(4, 3), TRIL
+        )
         transform = biject_to(law.support)
         x = torch.ones(transform.inverse_shape(law.event_shape)[-1], **DOUBLE)
         y = transform(x)

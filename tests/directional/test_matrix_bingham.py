@@ -86,7 +86,9 @@ def test_normalizer_is_exact_at_any_concentration(size):
 
 def test_normalizer_of_the_smallest_groups():
     assert_right(build([2], [3]).log_normalizer, 6 + math.log(2))
-    circle = integrate.quad(lambda t: math.exp(6 * math.cos(t) ** 2 - 2 * math.sin(t) ** 2), 0, 2 * math.pi)
+    circle = integrate.quad(
+        lambda t: math.exp(6 * math.cos(t) ** 2 - 2 * math.sin(t) ** 2), 0, 2 * math.pi
+    )
     assert_right(build([3, -1], [2, 0]).log_normalizer, math.log(2 * circle[0]))
 
 
@@ -114,7 +116,9 @@ def test_estimate_and_chains_agree_with_uniform_frames(weights, values):
     """Uniform frames give the integral by averaging, and the law by weighing."""
     law, d, k = build(weights, values), len(values), len(weights)
     frames = uniform_frames(100_000, d, k)
-    ratios = (exponent(weights, rotated(values), frames) + log_volume(d, k) - law.log_normalizer).exp()
+    ratios = (
+        exponent(weights, rotated(values), frames) + log_volume(d, k) - law.log_normalizer
+    ).exp()
     error = (ratios.var() / len(ratios) + law.log_normalizer_error**2).sqrt()
     assert (ratios.mean() - 1).abs() < THRESHOLD * error < 0.08
 
@@ -125,7 +129,9 @@ def test_estimate_and_chains_agree_with_uniform_frames(weights, values):
     exact = (ratios * features(frames)).mean(0)
     variance = (ratios * (features(frames) - exact)).var(0) / len(frames)
     chains = features(law.sample((8000,), generator=seeded()))
-    assert ((chains.mean(0) - exact).abs() < THRESHOLD * (variance + chains.var(0) / 8000).sqrt()).all()
+    assert (
+        (chains.mean(0) - exact).abs() < THRESHOLD * (variance + chains.var(0) / 8000).sqrt()
+    ).all()
 
 
 @pytest.mark.parametrize("proposal", ["_by_columns", "_by_subspace"])
@@ -188,7 +194,9 @@ def test_float32_keeps_its_accuracy_under_a_tight_law():
     matrix = tensor([3e5, 1e5, 0]).diag().flip(0, 1) + 1e4
     exact, narrow = rv.MatrixBingham([2, 1], matrix), rv.MatrixBingham([2, 1], matrix.float())
     frames = exact.sample((50,), generator=seeded())
-    assert_close(narrow.log_prob(frames.float()).double(), exact.log_prob(frames), rtol=0, atol=1e-3)
+    assert_close(
+        narrow.log_prob(frames.float()).double(), exact.log_prob(frames), rtol=0, atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("weights", [[2, 1], [3, 2, 1, 0]], ids=["tall", "square"])
@@ -216,7 +224,10 @@ def test_chains_continue_from_any_start_and_leave_it_alone():
 def test_the_factors_of_a_normal_matrix():
     """For `X = U D V'` with N(0, S) rows: uniform `U`, matrix Bingham `V`, Wishart polar root."""
     n, count, s = 4, 60_000, tensor([[9, 1.5], [1.5, 1]])
-    x = torch.randn(count, n, 2, generator=seeded(), dtype=torch.float64) @ torch.linalg.cholesky(s).T
+    x = (
+        torch.randn(count, n, 2, generator=seeded(), dtype=torch.float64)
+        @ torch.linalg.cholesky(s).T
+    )
     u, d, vh = torch.linalg.svd(x, full_matrices=False)
 
     def features(frames):  # even in each column, whose sign the SVD leaves open

@@ -10,7 +10,9 @@ from tests.support.cases import seeded
 from tests.support.values import assert_right
 
 
-@pytest.mark.parametrize(("dim", "area"), [(1, 2), (2, 2 * math.pi), (3, 4 * math.pi), (4, 2 * math.pi**2)])
+@pytest.mark.parametrize(
+    ("dim", "area"), [(1, 2), (2, 2 * math.pi), (3, 4 * math.pi), (4, 2 * math.pi**2)]
+)
 def test_density_is_one_over_the_area(dim, area, dtype):
     law = rv.UniformSphere(dim, dtype=dtype)
     assert_right(law.log_prob(law.sample()), -math.log(area))

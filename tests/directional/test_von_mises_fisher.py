@@ -91,9 +91,13 @@ def test_the_angle_has_its_law(dim, batched, dtype):
     loc, concentrations = direction(dim).to(dtype), [0, 0.5 * dim, 40.0 * dim, 1e8]
     count = 400_000 // (dim + 16)
     if batched:
-        draws = rv.VonMisesFisher(loc, concentrations).sample((count,), generator=seeded()).unbind(1)
+        draws = (
+            rv.VonMisesFisher(loc, concentrations).sample((count,), generator=seeded()).unbind(1)
+        )
     else:
-        draws = [rv.VonMisesFisher(loc, k).sample((count,), generator=seeded()) for k in concentrations]
+        draws = [
+            rv.VonMisesFisher(loc, k).sample((count,), generator=seeded()) for k in concentrations
+        ]
     for k, x in zip(concentrations, draws):
         assert (x.norm(dim=-1) - 1).abs().max() < 30 * torch.finfo(dtype).eps
         angle = 2 * ((x.double() - loc).norm(dim=-1) / 2).clamp_max(1).asin()
@@ -202,7 +206,11 @@ def test_fit_to_the_pole_positions():
 
 @pytest.mark.parametrize("dim", [2, 3, 9, 300])
 def test_fit_solves_the_likelihood_equation_for_a_batch(dim):
-    x = rv.VonMisesFisher(direction(4, 1, dim), [[0], [dim], [3 * dim], [1e6]]).expand([4, 50]).sample()
+    x = (
+        rv.VonMisesFisher(direction(4, 1, dim), [[0], [dim], [3 * dim], [1e6]])
+        .expand([4, 50])
+        .sample()
+    )
     law = rv.VonMisesFisher.fit(x)
     lengths = double([mean_cosine(dim, k) for k in law.concentration.tolist()])
     assert_close(lengths[:, None] * law.loc, x.mean(1), rtol=1e-12, atol=1e-14)
@@ -225,7 +233,9 @@ def test_fit_takes_weights_and_is_differentiable():
         law = rv.VonMisesFisher.fit(x, weights)
         return law.loc, law.concentration
 
-    assert gradcheck(fitted, [x.requires_grad_(), double(counts + 1).requires_grad_()], fast_mode=True)
+    assert gradcheck(
+        fitted, [x.requires_grad_(), double(counts + 1).requires_grad_()], fast_mode=True
+    )
 
 
 @pytest.mark.parametrize(

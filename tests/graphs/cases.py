@@ -21,9 +21,7 @@ def positions(n):
 
 def block_probs(n):
     value = (covariance(3) - 0.5).sigmoid()
-    return {
-        "block_probs": Free(value, rv.graphs.constraints.symmetric_probabilities, **PROBABILITY)
-    }
+    return {"block_probs": Free(value, rv.constraints.symmetric_probabilities, **PROBABILITY)}
 
 
 def block_model(n, like, validate_args, block_probs):

@@ -76,7 +76,11 @@ def test_autoguides_find_the_von_mises_fisher_posterior():
     train(point, infer.Trace_ELBO(), 150)
     assert_close(point.median()["direction"][0], POSTERIOR.mode, rtol=0, atol=2e-3)
     normal = AutoNormal(model)
-    train(normal, infer.Trace_ELBO(num_particles=16, vectorize_particles=True, max_plate_nesting=2), 250)
+    train(
+        normal,
+        infer.Trace_ELBO(num_particles=16, vectorize_particles=True, max_plate_nesting=2),
+        250,
+    )
     with pyro.plate("draws", 200, dim=-3):
         draws = normal()["direction"]
     assert_close(draws.reshape(-1, 3).mean(0), POSTERIOR.mean, rtol=0, atol=0.05)

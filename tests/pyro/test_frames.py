@@ -91,7 +91,8 @@ def test_nuts_on_a_matrix_bingham_prior_agrees_with_its_own_chains():
 
 
 @pytest.mark.parametrize(
-    ("name", "least", "greatest"), [("AutoNormal", 1.0, 8 / 5), ("AutoMultivariateNormal", 0.9, 1.2)]
+    ("name", "least", "greatest"),
+    [("AutoNormal", 1.0, 8 / 5), ("AutoMultivariateNormal", 0.9, 1.2)],
 )
 def test_autoguides_find_the_centre_and_spread_of_a_frame(name, least, greatest):
     """The posterior has variance `noise^2` along each of the manifold's 5 directions.

@@ -30,7 +30,9 @@ def test_values_and_derivatives_against_mpmath(dtype):
 def test_orders_broadcast_against_arguments_in_blocks():
     order, x = np.array([0, 1.5, 21, 60.0])[:, None], np.geomspace(0.1, 1e5, 6000)
     scaled = special.ive(order, x)
-    assert_close(rv.special.log_bessel_i(order, x), double(np.log(scaled) + x), rtol=1e-12, atol=1e-12)
+    assert_close(
+        rv.special.log_bessel_i(order, x), double(np.log(scaled) + x), rtol=1e-12, atol=1e-12
+    )
     ratio = double(special.ive(order + 1, x) / scaled)
     assert_close(rv.special.bessel_i_ratio(order, x), ratio, rtol=1e-11, atol=0)
 

@@ -110,10 +110,7 @@ def all_cases():
     cases = []
     for path in sorted(tests.glob("*/cases*.py")):
         if path.parent.name != "support":
-            try:
-                cases += importlib.import_module(f"tests.{path.parent.name}.{path.stem}").CASES
-            except Exception as error:
-                print(f"UNFINISHED {path}: {error!r}")
+            cases += importlib.import_module(f"tests.{path.parent.name}.{path.stem}").CASES
     return cases
 
 

@@ -47,9 +47,7 @@ def rejects(ratio: Tensor, power: float, uniform: Tensor) -> Tensor:
     return chance < uniform
 
 
-def _from_one_stream(
-    propose: Proposal, parameter: Tensor, count: int, rate: float
-) -> Tensor:
+def _from_one_stream(propose: Proposal, parameter: Tensor, count: int, rate: float) -> Tensor:
     """With shared parameters any accepted candidate serves any index."""
     pieces = []
     for _ in range(_MAX_ROUNDS):

@@ -11,20 +11,6 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
-__all__ = [
-    "ProductSupport",
-    "corr_cholesky",
-    "correlation_matrix",
-    "lower_cholesky",
-    "mean_and_covariance",
-    "open_unit_cube",
-    "positive_definite",
-    "positive_or_infinite",
-    "sphere",
-    "stiefel",
-    "symmetric",
-]
-
 # Wide enough for float32 rounding, which survives a cast to float64.
 ROUNDING = 1e-4
 
@@ -50,7 +36,8 @@ class Constraint(stock.Constraint):
         return f"{type(self).__name__}()"
 
 
-def _every_entry(mask: Tensor) -> Tensor:
+def every_entry(mask: Tensor) -> Tensor:
+    """Whether each matrix of booleans is all true."""
     return mask.flatten(-2).all(-1)
 
 
@@ -95,7 +82,7 @@ class Symmetric(Constraint):
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         size = value.abs().amax((-2, -1), keepdim=True)
-        return {"symmetric": _every_entry((value - value.mT).abs() <= tolerance * size)}
+        return {"symmetric": every_entry((value - value.mT).abs() <= tolerance * size)}
 
     def surely_holds(self, value: Tensor) -> bool:
         size = value.shape[-1]
@@ -116,7 +103,7 @@ class PositiveDefinite(Constraint):
         scale = _diagonal(value).abs().sqrt()
         allowed = tolerance * scale[..., :, None] * scale[..., None, :]
         return {
-            "symmetric": _every_entry((value - value.mT).abs() <= allowed),
+            "symmetric": every_entry((value - value.mT).abs() <= allowed),
             "positive definite": torch.linalg.cholesky_ex(value).info == 0,
         }
 
@@ -137,7 +124,7 @@ class LowerCholesky(Constraint):
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {
-            "lower triangular": _every_entry(value.tril() == value),
+            "lower triangular": every_entry(value.tril() == value),
             "positive on the diagonal": (_diagonal(value) > 0).all(-1),
         }
 
@@ -172,7 +159,7 @@ class Stiefel(Constraint):
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         identity = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
         error = (value.mT @ value - identity).abs()
-        return {"a matrix with orthonormal columns": _every_entry(error <= tolerance)}
+        return {"a matrix with orthonormal columns": every_entry(error <= tolerance)}
 
 
 class ProductSupport(Constraint):

@@ -13,8 +13,6 @@ from .constraints import ROUNDING, Constraint, Stiefel
 from .device import on_host
 from .precision import full_precision
 
-__all__ = ["Shell", "special_orthogonal", "unit_ball"]
-
 
 class SpecialOrthogonal(Stiefel):
     """Rotations: orthogonal matrices of determinant 1."""

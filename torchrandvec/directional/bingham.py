@@ -1,6 +1,5 @@
 """The Bingham distribution."""
 
-import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 

@@ -13,13 +13,13 @@ from torch import Generator, Size, Tensor
 
 from ..core import noise
 from ..core.acceptance import draw_accepted, rejects
-from ..core.eager import uncompiled
 from ..core.device import on_host
+from ..core.eager import uncompiled
 from ..core.parameters import Shape
+from ..core.short_rows import row_sums
 from ..special.bingham import saddle_point
 from .sphere import uniform_directions
 from .vectors import dot
-from ..core.short_rows import row_sums
 
 
 @uncompiled

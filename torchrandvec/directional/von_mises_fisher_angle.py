@@ -7,18 +7,18 @@ the haversine `sin(angle / 2)^2`, which keeps its digits where the cosine rounds
 import functools
 import math
 
+import numpy as np
 import torch
 from torch import Generator, Size, Tensor
 
 from ..core import noise
 from ..core.acceptance import draw_accepted, rejects
-from ..core.eager import uncompiled
 from ..core.blocks import map_elements
 from ..core.device import on_host
+from ..core.eager import uncompiled
 from ..core.tables import Table
 from ..special.bessel import ratio_complement
 from ..special.bessel_table import TabulatedBessel
-import numpy as np
 
 _USUALLY_ACCEPTED = 0.75  # never under 0.65
 
@@ -85,7 +85,9 @@ def angle_slope(haversine: Tensor, concentration: Tensor, dim: int) -> Tensor:
         complement = ratio_complement(order, wide)
     reach, nodes, weights = _RULES[concentration.dtype]
     integrate = functools.partial(_integrate, order, reach, nodes.like(wide), weights.like(wide))
-    slope = map_elements(integrate, haversine.double(), wide, complement, cost=len(nodes.like(wide)))
+    slope = map_elements(
+        integrate, haversine.double(), wide, complement, cost=len(nodes.like(wide))
+    )
     return slope.to(concentration.dtype)
 
 

@@ -29,7 +29,10 @@ def log_density(value: Tensor, loc: Tensor, concentration: Tensor) -> Tensor:
         peak = log_peak(dim, concentration.double()).to(dtype)
         return peak - concentration * versine(value, unit(loc))
     fixed = concentration.detach()
-    bessel, offset = TabulatedBessel(dim / 2 - 1, fixed.double()), _Offset.of(value.detach(), loc.detach())
+    bessel, offset = (
+        TabulatedBessel(dim / 2 - 1, fixed.double()),
+        _Offset.of(value.detach(), loc.detach()),
+    )
     peak = bessel.log_scaled().neg_().add_(_constant(dim)).to(dtype)
     result = torch.addcmul(peak, fixed, offset.squared, value=-0.5)
     if not needs_grad(value, loc, concentration):

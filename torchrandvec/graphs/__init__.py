@@ -1,6 +1,5 @@
 """Random undirected graphs, as adjacency matrices or edge lists, and statistics to compare them."""
 
-from . import constraints as constraints
 from .block_model import StochasticBlockModel
 from .configuration import ConfigurationModel
 from .erdos_renyi import ErdosRenyi

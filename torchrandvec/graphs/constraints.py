@@ -7,13 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to, transform_to, transforms
 
-from ..core.constraints import Constraint, symmetric
-
-__all__ = ["adjacency", "multigraph_adjacency", "symmetric_probabilities"]
-
-
-def _every_entry(mask: Tensor) -> Tensor:
-    return mask.flatten(-2).all(-1)
+from ..core.constraints import Constraint, every_entry, symmetric
 
 
 class Adjacency(Constraint):
@@ -24,8 +18,8 @@ class Adjacency(Constraint):
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {
-            "an adjacency matrix of zeros and ones": _every_entry((value == 0) | (value == 1)),
-            "symmetric": _every_entry(value == value.mT),
+            "an adjacency matrix of zeros and ones": every_entry((value == 0) | (value == 1)),
+            "symmetric": every_entry(value == value.mT),
             "zero on the diagonal": (value.diagonal(dim1=-2, dim2=-1) == 0).all(-1),
         }
 
@@ -45,8 +39,8 @@ class MultigraphAdjacency(Constraint):
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {
-            "an adjacency matrix of edge counts": _every_entry((value >= 0) & (value % 1 == 0)),
-            "symmetric": _every_entry(value == value.mT),
+            "an adjacency matrix of edge counts": every_entry((value >= 0) & (value % 1 == 0)),
+            "symmetric": every_entry(value == value.mT),
             "even on the diagonal": (value.diagonal(dim1=-2, dim2=-1) % 2 == 0).all(-1),
         }
 
@@ -60,8 +54,8 @@ class SymmetricProbabilities(Constraint):
         # Entry by entry, since the probabilities of a sparse graph differ by many orders.
         close = (value - value.mT).abs() <= tolerance * torch.maximum(value, value.mT)
         return {
-            "between 0 and 1": _every_entry((value >= 0) & (value <= 1)),
-            "symmetric": _every_entry(close),
+            "between 0 and 1": every_entry((value >= 0) & (value <= 1)),
+            "symmetric": every_entry(close),
         }
 
 

@@ -26,7 +26,9 @@ def odds_unit(a: Tensor, b: Tensor) -> Tensor:
     return a.detach().clamp_min(1) / b.detach().clamp_min(1)
 
 
-def density_over_tails(log_density: Tensor, log_odds: Tensor, score: Callable[[], Tensor]) -> Tensor:
+def density_over_tails(
+    log_density: Tensor, log_odds: Tensor, score: Callable[[], Tensor]
+) -> Tensor:
     """A density over the product of its two tails; far out, the size of the `score`."""
     far = log_odds.abs() > FAR
     log_slope = log_density - (2 * logsigmoid(log_odds) - log_odds)

@@ -31,7 +31,11 @@ def pull_to_matrix(grad: Tensor, draws: Tensor, gaps: Tensor) -> Tensor:
     owners = owners.expand(draws.shape[:-1]).reshape(-1)
     gaps, grad, draws = (each.reshape(-1, dim) for each in (gaps, grad, draws))
     count = max(1, len(owners))
-    step = block_rows(count, dim * max(dim, min(dim, _LEVELS) * MOST_NODES)) if on_host(gaps) else count
+    step = (
+        block_rows(count, dim * max(dim, min(dim, _LEVELS) * MOST_NODES))
+        if on_host(gaps)
+        else count
+    )
     total = gaps.new_zeros(len(gaps), dim, dim)
     for start in range(0, len(owners), step):
         block = slice(start, start + step)
