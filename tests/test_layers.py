@@ -14,6 +14,8 @@ RUN_TIME = {"torch", "pyro", "numpy"} | set(sys.stdlib_module_names)
 BUILDS_ON = {
     "matrix": {"vector"},
     "conjugate": {"matrix", "vector"},
+    "copulas": {"vector"},
+    "methods": {"copulas", "vector"},
     "processes": {"vector"},
 }
 

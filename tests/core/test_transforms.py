@@ -29,7 +29,7 @@ BIJECTIONS = [
 ]
 
 
-@pytest.mark.parametrize(("constraint", "size", "coordinates"), BIJECTIONS, ids=str)
+@pytest.mark.parametrize(("constraint", "size", "coordinates"), BIJECTIONS)
 def test_log_jacobian_agrees_with_autodiff(constraint, size, coordinates):
     transform = biject_to(constraint)
     x = torch.randn(size, dtype=torch.float64)

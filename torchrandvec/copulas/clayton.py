@@ -7,8 +7,8 @@ from torch.distributions import constraints as stock
 from ..core import constraints, noise
 from ..core.blocks import map_elements
 from ..core.distribution import Parameter
+from ..core.linalg import row_sums
 from ..core.parameters import TensorLike, as_count, as_tensors
-from ..core.short_rows import row_sums
 from ..core.validation import require_that, validating
 from ..special.clayton import (
     depths_after,

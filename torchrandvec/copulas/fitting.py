@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core import constraints, linalg
+from ..core.linalg import row_sums
 from ..core.parameters import TensorLike, as_tensors
-from ..core.short_rows import row_sums
 from ..core.validation import require, require_shape, require_that
 from ..special.tails import Tails
 

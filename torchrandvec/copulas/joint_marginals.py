@@ -12,11 +12,11 @@ from torch.distributions import constraints as stock
 
 from ..core import constraints
 from ..core.casting import cast_law
-from ..core.storage import tensors_in
+from ..core.foreign import is_discrete, likes, support_of
 from ..special.tails import Tails
 from . import marginals
 from .cube import pick
-from .marginals_rule import Rule, support_of
+from .marginals_rule import Rule
 
 
 class Marginals:
@@ -56,20 +56,13 @@ class Marginals:
 
     @property
     def likes(self) -> dict[str, Tensor]:
-        """For each law, an empty tensor like the widest of its parameters."""
-        found: dict[str, Tensor] = {}
-        for name, law in self.laws.items():
-            for tensor in tensors_in(law):
-                if tensor.is_floating_point() and (
-                    name not in found or tensor.dtype == torch.float64
-                ):
-                    found[name] = tensor
-        return {name: tensor.new_empty(0) for name, tensor in found.items()}
+        """For each law, a zero in its dtype and on its device."""
+        return {k: v for name, law in self.laws.items() for k, v in likes(name, law).items()}
 
     @property
     def discrete(self) -> tuple[int, ...]:
         """The coordinates that are discrete."""
-        flags = [marginals.is_discrete(law) for law in self.laws.values()]
+        flags = [is_discrete(law) for law in self.laws.values()]
         return tuple(j for j in range(self.dim) if flags[j if self.listed else 0])
 
     @property

@@ -14,10 +14,11 @@ from torch import distributions as stock
 from torch.distributions import Distribution
 
 from ..core.autodiff import attach_slopes, first_order
+from ..core.foreign import is_discrete, require_scalar_law
 from ..core.storage import tensors_in
 from ..special.tails import Tails
 from . import marginals_continuous, marginals_discrete
-from .marginals_rule import Rule, support_of
+from .marginals_rule import Rule
 
 
 def tails(law: Distribution, x: Tensor) -> Tails:
@@ -36,19 +37,9 @@ def quantile(law: Distribution, tails: Tails) -> Tensor:
     return x if is_discrete(law) else _inside(x, *rule.edges(law))
 
 
-def is_discrete(law: Distribution) -> bool:
-    """Whether the law lives on whole numbers."""
-    return support_of(law).is_discrete
-
-
 def require_quantile(name: str, law: Any) -> None:
     """Raise `ValueError` unless `law` is a scalar distribution that `quantile` can invert."""
-    if not isinstance(law, Distribution):
-        raise ValueError(f"{name} must be a torch distribution, but got {type(law).__name__}")
-    if law.event_shape:
-        raise ValueError(
-            f"{name} must be a scalar distribution, but got event shape {tuple(law.event_shape)}"
-        )
+    require_scalar_law(name, law)
     _rule(law, name).check(law, name)
 
 

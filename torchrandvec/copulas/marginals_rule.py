@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
 from ..core.device import tuned
+from ..core.foreign import support_of
 from ..special.tails import Tails
 
 
@@ -26,14 +26,6 @@ class Rule:
 
     def check(self, law: Any, name: str) -> None:
         """Raise `ValueError` for a member of the family that this rule does not cover."""
-
-
-def support_of(law: Distribution) -> constraints.Constraint:
-    """The law's support; the whole line if it declares none."""
-    try:
-        return law.support or constraints.real
-    except NotImplementedError:
-        return constraints.real
 
 
 def compact(parameter: Tensor) -> Tensor:

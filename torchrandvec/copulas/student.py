@@ -5,14 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Size, Tensor
 
-from ..core import constraints, gamma, linalg, noise, short_rows
+from ..core import constraints, gamma, linalg, noise
 from ..core.device import tuned
 from ..core.distribution import Parameter, once_per_call
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.validation import require, surely_finite
 from ..special import scaled
 from ..special.normal import normal_quantile
-from ..special.student import StudentT, log_gamma_ratio
+from ..special.stirling import log_gamma_ratio
+from ..special.student import StudentT
 from ..special.tails import Tails
 from ..vector.student import MultivariateStudentT
 from . import fitting
@@ -188,12 +189,12 @@ class TCopula(EllipticalCopula):
     def _log_prob_at(self, x: Tensor, log_scale: Tensor | None = None) -> Tensor:
         """The log density at the quantiles `x exp(log_scale)`, in their dtype."""
         df, tril = self._finite_df.to(x.dtype), self._scale_tril.to(x.dtype)
-        singles = short_rows.row_sums(torch.log1p(x * x / df[..., None]))
+        singles = linalg.row_sums(torch.log1p(x * x / df[..., None]))
         row_scale: Tensor | float = 0.0
         if log_scale is not None:
             singles = singles + 2 * log_scale.expand(x.shape).sum(-1)
             x, row_scale = scaled.by_row(x, log_scale)
-        joint = torch.log1p(short_rows.mahalanobis(tril, x) / df) + 2 * row_scale
+        joint = torch.log1p(linalg.mahalanobis(tril, x) / df) + 2 * row_scale
         kernel = (df + 1) / 2 * singles - (df + self._dim) / 2 * joint
         return kernel + self._log_constant.to(x.dtype)
 

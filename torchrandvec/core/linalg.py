@@ -80,6 +80,18 @@ def sum_of_squares(matrix: Tensor) -> Tensor:
     return matrix.square().sum((-2, -1))
 
 
+def row_sums(rows: Tensor) -> Tensor:
+    """The sum over the last axis."""
+    if _many_and_short(rows):
+        return rows @ rows.new_ones(rows.shape[-1])
+    return rows.sum(-1)
+
+
+def _many_and_short(rows: Tensor) -> bool:
+    """Whether torch's CPU reductions, which take one row at a time, would be slow."""
+    return on_host(rows) and rows.numel() >= _TALL and rows.shape[-1] <= _FOLD
+
+
 def column_sums(rows: Tensor) -> Tensor:
     """The sum over the second-to-last axis."""
     count, width = rows.shape[-2:]
@@ -125,7 +137,10 @@ def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:
 
 def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
     """The quadratic form `v' inverse(tril tril') v`."""
-    return solve_lower(tril, vectors).square().sum(-1)
+    if tril.dim() == 2 and _many_and_short(vectors):  # with the long axis last, the sum is quick
+        columns = invert_lower(tril) @ vectors.reshape(-1, vectors.shape[-1]).mT
+        return (columns * columns).sum(0).view(vectors.shape[:-1])
+    return row_sums(solve_lower(tril, vectors).square())
 
 
 def gram(factor: Tensor) -> Tensor:

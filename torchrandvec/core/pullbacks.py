@@ -83,7 +83,7 @@ class _Attach(torch.autograd.Function):
 
 
 class _AttachEagerly(torch.autograd.Function):
-    """The form that takes its context in `forward`: a third of the overhead, but no `torch.func`."""
+    """Takes its context in `forward`: a third of the overhead, but no `torch.func`."""
 
     @staticmethod
     def forward(ctx: Any, rule: _Rule, boxed: tuple[Tensor], *tensors: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ from torch.distributions import register_kl
 from ..core import constraints, linalg
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.eager import uncompiled
+from ..core.linalg import row_sums
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.pullbacks import attach_pullbacks
-from ..core.short_rows import row_sums
 from ..core.validation import require, require_finite, require_shape, require_that, validating
 from ..special.bingham_inverse import matrix_from_second_moment
 from ..special.bingham_matrix import Spectrum, eigh, from_eigenbasis

@@ -15,8 +15,8 @@ from ..core import noise
 from ..core.acceptance import draw_accepted, rejects
 from ..core.device import on_host
 from ..core.eager import uncompiled
+from ..core.linalg import row_sums
 from ..core.parameters import Shape
-from ..core.short_rows import row_sums
 from ..special.bingham import saddle_point
 from .sphere import uniform_directions
 from .vectors import dot

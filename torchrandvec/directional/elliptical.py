@@ -10,11 +10,12 @@ from torch.distributions import constraints as stock
 from ..core import constraints, linalg
 from ..core.casting import cast_law
 from ..core.distribution import Distribution, Parameter, once_per_call
+from ..core.foreign import is_discrete
 from ..core.frame_constraints import Shell, length
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.streams import draw_from
 from ..core.validation import require_shape, validating
-from .radius import check_radius, has_density, radius_bounds, radius_like
+from .radius import check_radius, radius_bounds, radius_like
 from .sphere import log_sphere_area, uniform_directions
 
 
@@ -88,7 +89,7 @@ class _Radial(Distribution):
         return self._shell.place(directions * radius[..., None])
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        if not has_density(self._radius):
+        if is_discrete(self._radius):
             raise NotImplementedError(
                 f"this {type(self).__name__} has no density, since its radius is discrete"
             )

@@ -106,11 +106,7 @@ class MatrixBingham(Distribution):
         """Continue chains from `frames`, `(..., d, k)`. Every sweep leaves this law invariant."""
         law, frames, shape = self._as_frames("frames", frames)
         sweeps = as_count("sweeps", sweeps, 1)
-        if generator is not None and generator.device.type != frames.device.type:
-            raise ValueError(
-                f"generator must be on the parameters' device, {frames.device}, "
-                f"but got one on {generator.device}"
-            )
+        self._require_generator(generator)
         with torch.no_grad():
             # Refining keeps rounding from building up over many calls.
             start = linalg.matmul(law._spectrum[1].mT, refine_frame(frames.double()))
@@ -135,9 +131,8 @@ class MatrixBingham(Distribution):
 
     def _exponent(self, value: Tensor) -> Tensor:
         frames = value.double()
-        if (
-            value.dtype != frames.dtype
-        ):  # the parameters would magnify float32's loss of unit length
+        if value.dtype != frames.dtype:
+            # The parameters would magnify float32's loss of unit length.
             frames = frames + (refine_frame(frames.detach()) - frames.detach())
         images = linalg.matmul(self._concentration_matrix.double(), frames)
         return ((frames * images).sum(-2) * self._weights).sum(-1)

@@ -8,28 +8,16 @@ from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 
+from ..core.foreign import like_of, require_scalar_law
 from ..core.frame_constraints import everywhere
-from ..core.storage import tensors_in
 
 Bound: TypeAlias = Tensor | float
 
 
 def radius_like(radius: Any) -> Tensor:
     """A number in the dtype and on the device of the radius, which must be a scalar law."""
-    if not isinstance(radius, Distribution):
-        raise ValueError(f"radius must be a distribution, but got {type(radius).__name__}")
-    if radius.event_shape:
-        raise ValueError(
-            f"radius must be a scalar law, but got event shape {tuple(radius.event_shape)}"
-        )
-    held = [tensor for tensor in tensors_in(radius) if tensor.is_floating_point()]
-    wide = [tensor for tensor in held if tensor.dtype == torch.float64]
-    return (wide or held)[0].new_zeros(()) if held else torch.zeros(())
-
-
-def has_density(radius: Distribution) -> bool:
-    """Whether the radius is continuous; a discrete one puts all the mass on spheres."""
-    return not (isinstance(radius, Delta) or radius.support.is_discrete)  # type: ignore[union-attr]
+    require_scalar_law("radius", radius)
+    return like_of("radius", radius)
 
 
 def check_radius(radius: Distribution) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.device import on_host
-from ..core.short_rows import row_sums
+from ..core.linalg import row_sums
 
 
 def dot(vectors: Tensor, others: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 
 from ..core import constraints, linalg
-from ..special.student import log_gamma_ratio
+from ..special.stirling import log_gamma_ratio
 from .bartlett import BartlettLaw, bartlett_kl
 from .inverse_wishart import InverseWishartBase, ratio_or_divergent
 from .wishart import WishartBase

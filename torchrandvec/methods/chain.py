@@ -12,9 +12,9 @@ from torch.distributions import Distribution as Law
 from torch.distributions import Transform, biject_to, transform_to
 from torch.distributions import constraints as stock
 
-from ..core import constraints
+from ..core import constraints, foreign
 from ..core.eager import uncompiled
-from . import laws
+from . import outside
 
 Conditional: TypeAlias = Callable[[Tensor], Law] | Law
 # (j, the law of coordinate j) -> the value of that coordinate.
@@ -37,7 +37,7 @@ def walk(conditionals: Sequence[Conditional], like: Tensor, step: Step) -> Tenso
     """Build vectors a coordinate at a time. `like` has shape `(..., d)`."""
     x = like.new_empty(*like.shape[:-1], 0)
     for j, conditional in enumerate(conditionals):
-        law = laws.in_dtype(conditional_law(conditional, x), like.dtype)
+        law = foreign.in_dtype(conditional_law(conditional, x), like.dtype)
         x = append(x, step(j, law).to(like.dtype))
     return x
 
@@ -54,9 +54,9 @@ class ChainSupport(constraints.Constraint):
         met = {}
 
         def step(j: int, law: Law) -> Tensor:
-            inside = laws.contains(law, value[..., j])
+            inside = outside.contains(law, value[..., j])
             met[f"in the support of its conditional law at coordinate {j}"] = inside
-            return torch.where(inside, value[..., j], laws.some_point(law, value))
+            return torch.where(inside, value[..., j], outside.some_point(law, value))
 
         walk(self.conditionals, value, step)
         return met
@@ -93,7 +93,7 @@ class ChainTransform(Transform):
 
 
 def _onto(law: Law) -> Transform:
-    return biject_to(laws.support_of(law))
+    return biject_to(foreign.support_of(law))
 
 
 for _registry in (biject_to, transform_to):

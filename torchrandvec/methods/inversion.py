@@ -8,13 +8,13 @@ from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
 from ..copulas import marginals
-from ..core import constraints, noise
+from ..core import constraints, foreign, noise
 from ..core.distribution import Distribution
 from ..core.eager import uncompiled
 from ..core.parameters import Device, TensorLike, as_tensors, broadcast_shapes, working_dtype
 from ..core.validation import require, require_shape
 from ..special.tails import Tails
-from . import chain, laws
+from . import chain, outside
 from .chain import Conditional
 
 
@@ -88,7 +88,7 @@ class SequentialInversion(Distribution):
         terms = []
 
         def step(j: int, law: Law) -> Tensor:
-            log_prob, inside = laws.log_prob_anywhere(law, value[..., j])
+            log_prob, inside = outside.log_prob_anywhere(law, value[..., j])
             terms.append(log_prob)
             return inside
 
@@ -112,12 +112,12 @@ def _probe(
             raise ValueError(f"{name} must be a function, but got {type(conditional).__name__}")
         law = chain.conditional_law(conditional, x)
         marginals.require_quantile(f"the result of {name}", law)
-        own = laws.likes(name, law)
+        own = foreign.likes(name, law)
         if j == 0 and own:
             x = x.to(own[name].device if device is None else device, dtype or own[name].dtype)
         widest = as_tensors(**{"the coordinates before": x}, **own)[0]
         x = widest if dtype is None else x
         broadcast_shapes({"the conditionals before": x.shape[:-1], name: law.batch_shape})
         median = marginals.quantile(law, Tails.of(x.new_full(law.batch_shape, 0.5)))
-        x, discrete = chain.append(x, median.to(x.dtype)), discrete or laws.is_discrete(law)
+        x, discrete = chain.append(x, median.to(x.dtype)), discrete or foreign.is_discrete(law)
     return x, discrete

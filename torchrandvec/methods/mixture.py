@@ -8,7 +8,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
-from ..core import noise
+from ..core import foreign, noise
 from ..core.device import on_host
 from ..core.distribution import Distribution
 from ..core.eager import uncompiled
@@ -16,7 +16,7 @@ from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.streams import draw_from
 from ..core.validation import require_shape
 from ..vector.weights import require_some_weight, shares
-from . import laws, supports
+from . import outside, supports
 
 
 class Mixture(Distribution):
@@ -50,8 +50,8 @@ class Mixture(Distribution):
         named = {f"components[{k}]": law for k, law in enumerate(components)}
         likes = {}
         for name, law in named.items():
-            laws.require_law(name, law)
-            likes.update(laws.likes(name, law))
+            foreign.require_law(name, law)
+            likes.update(foreign.likes(name, law))
         event_shapes = [tuple(law.event_shape) for law in components]
         if any(shape != event_shapes[0] for shape in event_shapes):
             raise ValueError(f"components must have one event shape, but got {event_shapes}")
@@ -69,7 +69,7 @@ class Mixture(Distribution):
     @stock.dependent_property
     def support(self) -> stock.Constraint:  # type: ignore[override]
         """For continuous components, an interval, a box or a space that holds all of theirs."""
-        return supports.enclosing([laws.support_of(law) for law in self.components], self._like)
+        return supports.enclosing([foreign.support_of(law) for law in self.components], self._like)
 
     @property
     def weights(self) -> Tensor:
@@ -96,7 +96,7 @@ class Mixture(Distribution):
 
     @property
     def _matched_components(self) -> list[Law]:
-        return [laws.in_dtype(law, self._like.dtype) for law in self.components]
+        return [foreign.in_dtype(law, self._like.dtype) for law in self.components]
 
     def _average(self, moments: Sequence[Tensor]) -> Tensor:
         total = self._like.new_zeros(self.batch_shape + self.event_shape)
@@ -142,8 +142,8 @@ class Mixture(Distribution):
 
     @uncompiled
     def _log_densities(self, value: Tensor) -> Tensor:
-        discrete = [laws.is_discrete(law) for law in self.components]
-        parts = [laws.support_of(law) for law in self.components]
+        discrete = [foreign.is_discrete(law) for law in self.components]
+        parts = [foreign.support_of(law) for law in self.components]
         if not all(discrete) and (any(discrete) or not supports.share_a_measure(parts)):
             raise NotImplementedError(
                 "this Mixture has no log_prob: its components have no density against one measure, "
@@ -153,5 +153,5 @@ class Mixture(Distribution):
         shape = broadcast_shapes({"value": leading, "the distribution": self._parameter_shape})
         if not shape.numel():  # stock supports cannot check an empty batch
             return value.new_zeros(*shape, len(parts))
-        logs = [laws.log_prob_anywhere(law, value)[0] for law in self._matched_components]
+        logs = [outside.log_prob_anywhere(law, value)[0] for law in self._matched_components]
         return torch.stack(torch.broadcast_tensors(*logs), -1).to(value.dtype)

@@ -9,14 +9,13 @@ from torch import Generator, Size, Tensor
 from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
-from ..core import blocks, noise
+from ..core import blocks, foreign, noise
 from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter
 from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_count, as_tensor_like, as_tensors
 from ..core.streams import draw_from
 from ..core.validation import require_finite, require_shape
-from . import laws
 
 # A tight bound may be passed by rounding, also that of a constant computed in float32.
 _SLACK = 1e-5
@@ -78,7 +77,7 @@ class RejectionSampler(Distribution):
                 "log_target must be a function, such as a distribution's log_prob, "
                 f"but got {type(log_target).__name__}"
             )
-        laws.require_law("proposal", proposal)
+        foreign.require_law("proposal", proposal)
         if not (isinstance(min_acceptance_rate, (int, float)) and 0 <= min_acceptance_rate <= 1):
             raise ValueError(
                 f"min_acceptance_rate must be between 0 and 1, but got {min_acceptance_rate!r}"
@@ -86,7 +85,7 @@ class RejectionSampler(Distribution):
         self.log_target, self.proposal = log_target, proposal
         self.min_acceptance_rate = min_acceptance_rate
         self.max_proposals = as_count("max_proposals", max_proposals, 1)
-        self._log_bound = as_tensors(log_bound=log_bound, **laws.likes("proposal", proposal))[0]
+        self._log_bound = as_tensors(log_bound=log_bound, **foreign.likes("proposal", proposal))[0]
         arguments = {
             "log_target": log_target,
             "proposal": proposal,
@@ -101,7 +100,7 @@ class RejectionSampler(Distribution):
     @stock.dependent_property
     def support(self) -> stock.Constraint:  # type: ignore[override]
         """The proposal's support, which holds the target's."""
-        return laws.support_of(self.proposal)
+        return foreign.support_of(self.proposal)
 
     @property
     def num_proposals(self) -> int:
@@ -181,7 +180,7 @@ class RejectionSampler(Distribution):
     def _propose(self, size: int, generator: Generator | None) -> tuple[Tensor, ...]:
         """Proposals, `log(f / g)`, which are accepted and which break the bound, by member."""
         batch, bound = self._parameter_shape, self._log_bound
-        proposal = laws.in_dtype(self.proposal, bound.dtype)
+        proposal = foreign.in_dtype(self.proposal, bound.dtype)
         proposal = proposal if proposal.batch_shape == batch else proposal.expand(batch)
         x = draw_from(proposal, (size,), generator)
         log_f = as_tensor_like("the result of log_target", self.log_target(x), bound)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, frame_constraints
+from ..core.foreign import entry_constraint
 
 _INTERVALS = (
     type(stock.real),
@@ -58,7 +59,7 @@ def share_a_measure(supports: Sequence[stock.Constraint]) -> bool:
 def enclosing(supports: Sequence[stock.Constraint], like: Tensor) -> stock.Constraint:
     """A set that holds all `supports`, with a bijection from real space wherever one is known."""
     event_dim = supports[0].event_dim
-    cores = [_unwrapped(support) for support in supports]
+    cores = [entry_constraint(support) for support in supports]
     if all(core is cores[0] for core in cores):
         return supports[0]
     if not any(support.is_discrete for support in supports) and share_a_measure(supports):
@@ -73,14 +74,8 @@ def enclosing(supports: Sequence[stock.Constraint], like: Tensor) -> stock.Const
     return Union(supports)
 
 
-def _unwrapped(support: stock.Constraint) -> stock.Constraint:
-    while isinstance(support, stock.independent):
-        support = support.base_constraint
-    return support
-
-
 def _thin_set(support: stock.Constraint) -> int | None:
-    kind = type(_unwrapped(support))
+    kind = type(entry_constraint(support))
     return next((i for i, row in enumerate(_THIN_SETS) if kind in map(type, row)), None)
 
 

@@ -10,11 +10,12 @@ from torch.nn.functional import logsigmoid
 
 from ..core import noise
 from ..core.distribution import Distribution, Parameter, comparable
+from ..core.foreign import like_of
 from ..core.parameters import Shape, TensorLike, as_count, as_tensors
 from ..core.precision import full_precision
 from ..core.validation import require_shape
 from .restaurant import ChineseRestaurant
-from .sequences import draw_sequence, like_of, sequence_log_prob
+from .sequences import draw_sequence, sequence_log_prob
 from .supports import SticksAndAtoms
 
 

@@ -5,8 +5,9 @@ from torch import Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core.constraints import Constraint
+from ..core.foreign import entry_constraint
 from ..core.parameters import broadcast_shapes
-from .sequences import entry_constraint, sequence_first, sequence_holds
+from .sequences import sequence_first, sequence_holds
 
 _MOVE_TOLERANCE = 1e-3
 

@@ -7,10 +7,11 @@ from torch.distributions import kl_divergence, register_kl
 
 from ..core import noise
 from ..core.distribution import Distribution, Parameter, comparable
+from ..core.foreign import like_of
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.precision import full_precision
 from ..core.validation import require_finite, require_shape, require_that
-from .sequences import draw_sequence, like_of, sequence_log_prob
+from .sequences import draw_sequence, sequence_log_prob
 from .supports import Moves, Walk
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.device import needs_grad, on_host, tuned
-from ..core.short_rows import row_sums
+from ..core.linalg import row_sums
 
 # Beside an exponential of this size, the 1 under a logarithm is far below rounding.
 _CAP = {torch.float32: 30.0, torch.float64: 300.0}

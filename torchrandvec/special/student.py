@@ -14,7 +14,6 @@ from ..core.validation import surely_finite
 from . import student_exact as exact
 from .arguments import DEGREES, PROBABILITY, REAL, checked
 from .branches import Formula, overwrite
-from .stirling import log_gamma_ratio as log_gamma_ratio
 from .student_fit import QuantileFit, TailFit
 from .tails import Tails, logit
 

@@ -27,7 +27,7 @@ def _nodes(ends: tuple[float, float], like: Tensor) -> Tensor:
 
 
 class Polynomial:
-    """A fit to points that lie roughly at `_nodes(ends)`, cut off where its terms reach rounding."""
+    """A fit to points near `_nodes(ends)`, cut off where its terms reach rounding."""
 
     def __init__(
         self, points: Tensor, values: Tensor, ends: tuple[float, float], dtype: torch.dtype

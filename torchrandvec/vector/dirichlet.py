@@ -12,9 +12,9 @@ from ..core import gamma
 from ..core.compat import all_true
 from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.linalg import row_sums
 from ..core.parameters import Shape, TensorLike, as_tensors
 from ..core.precision import full_precision
-from ..core.short_rows import row_sums
 from ..core.validation import require, require_shape
 from ..special.multigamma import multigamma_remainder, multigamma_remainder_slope
 from .supports import RoundedSimplex

@@ -9,8 +9,8 @@ from ..core import binomial
 from ..core.compat import all_true
 from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter, once_per_call
+from ..core.linalg import row_sums
 from ..core.parameters import TensorLike, as_tensor_like, as_tensors, exactly_one
-from ..core.short_rows import row_sums
 from ..core.validation import require_shape, require_that, surely_finite, validating
 from ..special.multigamma import multigamma_remainder
 from .supports import Counts

@@ -7,7 +7,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, noise, short_rows
+from ..core import constraints, linalg, noise
 from ..core.distribution import comparable, once_per_call
 from ..core.parameters import TensorLike, as_tensors, exactly_one
 from ..core.precision import full_precision
@@ -88,7 +88,7 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
         return self._loc + linalg.matvec(self._scale_tril, z)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        form = short_rows.mahalanobis(self._scale_tril, value - self._loc)
+        form = linalg.mahalanobis(self._scale_tril, value - self._loc)
         return -0.5 * form - self._log_normalizer
 
     def _moved(self, loc: Tensor, scale_tril: Tensor) -> "MultivariateNormal":

@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from ..core import noise
 from ..core.distribution import Distribution
+from ..core.linalg import row_sums
 from ..core.parameters import Device, as_count, working_dtype
-from ..core.short_rows import row_sums
 from .dirichlet import Dirichlet
 
 

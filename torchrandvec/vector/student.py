@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import constraints, gamma, linalg, noise, short_rows
+from ..core import constraints, gamma, linalg, noise
 from ..core.device import on_host
 from ..core.distribution import Parameter, once_per_call
 from ..core.parameters import TensorLike, as_tensors, exactly_one
@@ -123,7 +123,7 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
 def _log1p_squared_norm(z: Tensor, df: Tensor) -> Tensor:
     """`log(1 + |z|^2 / df)`, also for the far draws of a heavy tail, whose squares overflow."""
     if on_host(z):
-        direct = (short_rows.row_sums(z * z) / df).log1p()
+        direct = (linalg.row_sums(z * z) / df).log1p()
         if surely_finite(direct):
             return direct
     w = z * df.rsqrt()[..., None]

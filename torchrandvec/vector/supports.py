@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..core.constraints import ROUNDING, Constraint
-from ..core.short_rows import row_sums
+from ..core.linalg import row_sums
 
 
 class Counts(Constraint):

@@ -1,69 +1,21 @@
-"""Asking any torch distribution, stock or the caller's own, about its dtype and support."""
+"""The density of any torch distribution at points that may lie outside its support."""
 
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import torch
-from pyro.distributions import Delta, ExpandedDistribution
 from torch import Size, Tensor
-from torch.distributions import ComposeTransform, Independent, TransformedDistribution, transform_to
+from torch.distributions import ComposeTransform, TransformedDistribution, transform_to
 from torch.distributions import Distribution as Law
-from torch.distributions import constraints as stock
 
-from ..core import storage
-from ..core.casting import cast_law
 from ..core.device import on_host
-from ..core.distribution import Distribution
+from ..core.foreign import WRAPPERS, support_of
 from ..core.streams import draw_from
-
-_WRAPPERS = (Independent, ExpandedDistribution)
-
-
-def require_law(name: str, law: Any) -> None:
-    """Refuse anything but a torch distribution."""
-    if not isinstance(law, Law):
-        raise ValueError(f"{name} must be a torch distribution, but got {type(law).__name__}")
-
-
-def likes(name: str, law: Law) -> dict[str, Tensor]:
-    """An empty tensor with the dtype and device of the law's parameters, if it has any, by name."""
-    if isinstance(law, Distribution):
-        return {name: law._like.new_empty(0)}
-    tensors = [each for each in storage.tensors_in(law) if each.is_floating_point()]
-    if not tensors:
-        return {}
-    # A CPU scalar may sit among parameters on another device.
-    device = next((each.device for each in tensors if not each.is_cpu), tensors[0].device)
-    wide = any(each.dtype == torch.float64 for each in tensors)
-    return {name: torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)}
-
-
-def in_dtype(law: Law, dtype: torch.dtype) -> Law:
-    """The law, able to take values of `dtype`. The library's own laws widen by themselves."""
-    return law if isinstance(law, Distribution) else cast_law(law, dtype)
-
-
-def support_of(law: Law) -> stock.Constraint:
-    """The law's support; all of space if it declares none."""
-    try:
-        support = law.support
-    except NotImplementedError:
-        support = None
-    if support is None and law.event_shape:
-        return stock.independent(stock.real, len(law.event_shape))
-    return stock.real if support is None else support
-
-
-def is_discrete(law: Law) -> bool:
-    """Whether `log_prob` is a probability and not a density."""
-    if isinstance(law, (*_WRAPPERS, TransformedDistribution)):
-        return is_discrete(law.base_dist)
-    return isinstance(law, Delta) or support_of(law).is_discrete
 
 
 def contains(law: Law, value: Tensor) -> Tensor:
     """Which events of `value` the law's `log_prob` accepts."""
     inside = support_of(law).check(value)
-    if isinstance(law, _WRAPPERS):
+    if isinstance(law, WRAPPERS):
         in_base = contains(law.base_dist, value)
     elif _is_change_of_variables(law):
         in_base = contains(law.base_dist, ComposeTransform(law.transforms).inv(value.detach()))
@@ -76,7 +28,7 @@ def contains(law: Law, value: Tensor) -> Tensor:
 def some_point(law: Law, like: Tensor) -> Tensor:
     """A point of the support, without a gradient, to stand in for values outside it."""
     with torch.no_grad():
-        if isinstance(law, _WRAPPERS):
+        if isinstance(law, WRAPPERS):
             return some_point(law.base_dist, like)
         if _is_change_of_variables(law):
             return ComposeTransform(law.transforms)(some_point(law.base_dist, like))
