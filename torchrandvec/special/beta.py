@@ -71,12 +71,12 @@ def _icdf(p: Tensor, a: Tensor, b: Tensor) -> Tensor:
 def _cdf_at_ends(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """0 or 1, with the right slope: zero, infinite, or the other shape where the near one is 1."""
     sign, near, far = _seen_from_end(x, a, b)
-    return x.detach() + sign * far * (sign * (x - x.detach())) ** near
+    return x.detach() + sign * far * (sign * (x - x.detach())) ** near + 0 * (a + b)
 
 
 def _icdf_at_ends(p: Tensor, a: Tensor, b: Tensor) -> Tensor:
     sign, near, far = _seen_from_end(p, a, b)
-    return p.detach() + sign / far * (sign * (p - p.detach())) ** (1 / near)
+    return p.detach() + sign / far * (sign * (p - p.detach())) ** (1 / near) + 0 * (a + b)
 
 
 def _seen_from_end(end: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -76,8 +76,8 @@ def _icdf(p: Tensor, a: Tensor) -> Tensor:
 
 def _cdf_at_zero(x: Tensor, a: Tensor) -> Tensor:
     """Zero, with the right slope: 0, 1 or infinity."""
-    return x ** a.detach()
+    return x ** a.detach() + 0 * a
 
 
 def _icdf_at_zero(p: Tensor, a: Tensor) -> Tensor:
-    return p ** (1 / a.detach())
+    return p ** (1 / a.detach()) + 0 * a

@@ -56,21 +56,6 @@ def student_t_icdf(p: TensorLike, df: TensorLike) -> Tensor:
     return StudentT(df).icdf(p)
 
 
-def student_t_tails(x: Tensor, df: Tensor) -> Tails:
-    """Both tails at `x`."""
-    return StudentT(df).tails(x)
-
-
-def student_t_quantile(tails: Tails, df: Tensor) -> Tensor:
-    """The point with these tails."""
-    return StudentT(df).quantile(tails)
-
-
-def student_t_log_density(x: Tensor, df: Tensor) -> Tensor:
-    """The log density at `x`, however large."""
-    return StudentT(df).log_density(x)
-
-
 class StudentT:
     """The standard t law for one call. Nothing is validated, and results have `df`'s dtype.
 
@@ -109,10 +94,6 @@ class StudentT:
         """
         x, log_scale = self._scaled_quantile(tails.log_odds)
         return x.to(self._df.dtype), log_scale.to(self._df.dtype)
-
-    def log_density(self, x: Tensor, log_scale: Tensor | None = None) -> Tensor:
-        log_scale = x.new_zeros(()) if log_scale is None else log_scale
-        return exact.log_density(x.double(), log_scale.double(), self._wide_df).to(self._df.dtype)
 
     @property
     def _wide_df(self) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import softplus
 
 from ..core.device import tuned
 
@@ -34,7 +34,8 @@ class Tails(NamedTuple):
     def of_log_odds(cls, log_odds: Tensor) -> "Tails":
         """The tails whose difference is `log_odds`."""
         if not tuned(log_odds):
-            return cls(logsigmoid(log_odds), logsigmoid(-log_odds))
+            # This is `logsigmoid`, whose own second derivative cancels where it is near 0.
+            return cls(softplus(log_odds, -1, 40), softplus(-log_odds, -1, 40))
         shared = log_odds.abs().neg_().exp_().log1p_()
         return cls(log_odds.clamp_max(0).sub_(shared), log_odds.clamp_min(0).add_(shared).neg_())
 

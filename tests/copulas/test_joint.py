@@ -1,0 +1,184 @@
+"""A copula joined to stock marginals."""
+
+import math
+
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+
+import torchrandvec as rv
+from tests.support.cases import correlation, seeded
+from tests.support.laws import assert_mean
+from tests.support.values import assert_right
+
+HALF = [[1, 0.5], [0.5, 1]]
+LOC, SCALE = [1.0, -2.0, 0.5], [2.0, 0.5, 4.0]
+
+
+def double(values, **options):
+    return torch.tensor(values, dtype=torch.float64, **options)
+
+
+def gaussian(dtype, listed):
+    """A Gaussian copula with normal marginals, and SciPy's version of the same law."""
+    loc, scale = (torch.tensor(each, dtype=dtype) for each in (LOC, SCALE))
+    marginals = list(map(dist.Normal, loc, scale)) if listed else dist.Normal(loc, scale)
+    law = rv.CopulaDistribution(rv.GaussianCopula(correlation(3).to(dtype)), marginals)
+    return law, stats.multivariate_normal(LOC, correlation(3).numpy() * np.outer(SCALE, SCALE))
+
+
+def clayton_cdf(u, v, theta):
+    with np.errstate(divide="ignore"):
+        return (u**-theta + v**-theta - 1) ** (-1 / theta)
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_normal_marginals_ten_deviations_out_on_either_side(listed, dtype):
+    law, oracle = gaussian(dtype, listed)
+    z = np.array([[10, 10, 10], [-10, -10, -10], [10, -10, 0], [0.5, 0, -1], [40, -40, 3]])
+    x = LOC + z * SCALE
+    assert_right(law.log_prob(torch.tensor(x, dtype=dtype)), oracle.logpdf(x))
+    assert_right(law.entropy(), oracle.entropy())
+
+
+def test_t_marginals_give_the_multivariate_t(dtype):
+    df, matrix = torch.tensor(3.5, dtype=dtype), correlation(3)
+    law = rv.CopulaDistribution(rv.TCopula(df, matrix.to(dtype)), dist.StudentT(df))
+    x = np.array([[0, 0, 0], [0.25, -1, 2], [2.0**30, -(2.0**20), 5]])
+    expected = stats.multivariate_t(shape=matrix.numpy(), df=3.5).logpdf(x)
+    assert_right(law.log_prob(torch.tensor(x, dtype=dtype)), expected)
+
+
+def test_marginals_that_torch_cannot_invert():
+    a, b = double(2.5), double(0.7)
+    pairs = [
+        (dist.Gamma(a, b), stats.gamma(2.5, scale=1 / 0.7)),
+        (dist.Chi2(a), stats.chi2(2.5)),
+        (dist.InverseGamma(a, b), stats.invgamma(2.5, scale=0.7)),
+        (dist.Beta(a, b), stats.beta(2.5, 0.7)),
+        (dist.StudentT(a, b, a), stats.t(2.5, 0.7, 2.5)),
+    ]
+    matrix = correlation(5)
+    law = rv.CopulaDistribution(rv.GaussianCopula(matrix), [ours for ours, _ in pairs])
+    x = law.sample((100_000,), generator=seeded())
+    assert law.support.check(x).all()
+    assert not law.support.check(double([1, 1, 1, 1.5, -1]))
+    columns = list(zip(x.T.numpy(), pairs))
+    z = np.stack([stats.norm.ppf(oracle.cdf(column)) for column, (_, oracle) in columns], 1)
+    assert_mean(double(z), 0.0, "normal scores")
+    assert_mean(double(z[:, :, None] * z[:, None, :]), matrix, "their products")
+    joint = stats.multivariate_normal(cov=matrix.numpy()).logpdf(z[:9])
+    own = sum(oracle.logpdf(column[:9]) for column, (_, oracle) in columns)
+    assert_right(law.log_prob(x[:9]), joint - stats.norm.logpdf(z[:9]).sum(1) + own)
+
+
+def test_exponential_and_gamma_have_their_textbook_correlations():
+    marginals = [dist.Exponential(double(1.0)), dist.Gamma(double(4.0), 4.0)]
+    law = rv.CopulaDistribution(rv.GaussianCopula(HALF), marginals)
+    x = law.sample((40, 10_000), generator=seeded())
+    assert_mean(rv.pearson(x)[:, 0, 1], 0.4638, "Pearson", slack=5e-5)
+    assert_mean(rv.kendall_tau(x)[:, 0, 1], 1 / 3, "Kendall")
+
+
+def test_clayton_with_normal_marginals_falls_together():
+    law = rv.CopulaDistribution(rv.ClaytonCopula(double(2.0)), dist.Normal(0.0, 1.0))
+    x = law.sample((40, 10_000), generator=seeded())
+    assert_mean(rv.kendall_tau(x)[:, 0, 1], 0.5, "Kendall")
+    edge = stats.norm.ppf(0.01)
+    assert_mean((x < edge).all(-1).double().mean(1) / 0.01, 2**-0.5, "lower tail", slack=1e-4)
+    both_high = 1 - 2 * 0.99 + clayton_cdf(0.99, 0.99, 2)
+    assert_mean((x > -edge).all(-1).double().mean(1), both_high, "upper tail")
+    assert_right(law.cdf([0.3, -1]), clayton_cdf(*stats.norm.cdf([0.3, -1]), 2))
+
+
+def test_gradients_of_draws_reach_the_marginals():
+    """The exact means are `a / 2`, `a / (a + b)` and, for the square of a t, `df / (df - 2)`."""
+    a, b, df = (double([each] * 40, requires_grad=True) for each in (2.5, 4.0, 12.0))
+    marginals = [dist.Gamma(a, 2.0), dist.Beta(a.detach(), b), dist.StudentT(df)]
+    law = rv.CopulaDistribution(rv.ClaytonCopula(double(1.5), 3), marginals)
+    x = law.rsample((4000,), generator=seeded())
+    total = (x[..., 0] + x[..., 1] + x[..., 2].square()).mean(0).sum()
+    slopes = torch.stack(torch.autograd.grad(total, [a, b, df]), 1)
+    assert_mean(slopes, double([0.5, -2.5 / 6.5**2, -2 / 100]), "slopes")
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_conditioning_gives_the_conditional_normal(listed, dtype):
+    law, oracle = gaussian(dtype, listed)
+    given = np.array([[-1.5], [3.0]])  # the second is ten standard deviations out
+    rest = law.condition(1, torch.tensor(given, dtype=dtype))
+    assert (rest.batch_shape, rest.event_shape) == ((2,), (2,))
+    x = rest.sample((50_000,), generator=seeded()).double()
+    slope = oracle.cov[[0, 2], 1] / oracle.cov[1, 1]
+    assert_mean(x, double(np.array(LOC)[[0, 2]] + (given - LOC[1]) * slope), "mean")
+    whole = np.insert(x[0].numpy(), 1, given[:, 0], 1)
+    expected = oracle.logpdf(whole) - stats.norm(LOC[1], SCALE[1]).logpdf(given[:, 0])
+    assert_right(rest.log_prob(x[0].to(dtype)), expected)
+
+
+@pytest.mark.parametrize(
+    ("build", "oracle"),
+    [
+        (lambda: dist.Poisson(double(3.0)), stats.poisson(3)),
+        (lambda: dist.Binomial(6, double(0.3)), stats.binom(6, 0.3)),
+        (lambda: dist.Bernoulli(double(0.4)), stats.bernoulli(0.4)),
+        (lambda: dist.NegativeBinomial(double(2.5), double(0.4)), stats.nbinom(2.5, 0.6)),
+    ],
+    ids=["Poisson", "Binomial", "Bernoulli", "NegativeBinomial"],
+)
+def test_two_discrete_marginals_have_the_probability_of_a_rectangle(build, oracle):
+    other = stats.poisson(1.5)
+    law = rv.CopulaDistribution(rv.ClaytonCopula(1.5), [build(), dist.Poisson(double(1.5))])
+    assert not law.has_rsample
+    first, second = np.arange(-1, min(3, oracle.support()[1]) + 1), np.arange(-1, 4)
+    corners = clayton_cdf(oracle.cdf(first)[:, None], other.cdf(second), 1.5)
+    expected = double(np.diff(np.diff(corners, axis=0), axis=1)).flatten()
+    cells = torch.cartesian_prod(double(first[1:]), double(second[1:]))
+    assert_right(law.log_prob(cells), expected.log())
+    x = law.sample((200_000,), generator=seeded())
+    assert_mean((x[:, None] == cells).all(-1).double(), expected, "frequencies")
+
+
+def test_summing_over_one_discrete_marginal_leaves_the_others():
+    matrix = correlation(3)
+    marginals = [dist.Normal(double(0.0), 1), dist.Poisson(double(3.0)), dist.Normal(0.0, 1)]
+    law = rv.CopulaDistribution(rv.GaussianCopula(matrix), marginals)
+    x = double([[0.4, count, -1.3] for count in range(40)])
+    pair = stats.multivariate_normal(cov=matrix[::2, ::2].numpy())
+    assert_right(law.log_prob(x).logsumexp(0), pair.logpdf([0.4, -1.3]))
+    given = law.condition([0, 2], [0.4, -1.3])
+    slope = np.linalg.solve(pair.cov, matrix[::2, 1].numpy())
+    score = stats.norm(slope @ [0.4, -1.3], math.sqrt(1 - slope @ matrix[::2, 1].numpy()))
+    edges = score.cdf(stats.norm.ppf(stats.poisson(3).cdf(np.arange(-1, 8))))
+    assert_right(given.log_prob(x[:8, 1:2]), np.log(np.diff(edges)))
+
+
+def test_many_discrete_marginals_are_drawn_but_not_scored():
+    law = rv.CopulaDistribution(rv.ClaytonCopula(2.0, 3), dist.Poisson(torch.tensor([1.0, 2, 9])))
+    x = law.sample((100_000,), generator=seeded())
+    assert_mean(x.double(), double([1, 2, 9]), "mean")
+    with pytest.raises(NotImplementedError, match="probability of a rectangle"):
+        law.log_prob(x[0])
+
+
+def test_the_edge_of_the_support_has_no_density():
+    law = rv.CopulaDistribution(rv.GaussianCopula(HALF), dist.Exponential(1.0))
+    assert law.log_prob([0.0, 1.0]) == -math.inf
+
+
+def test_refusals():
+    copula, normal = rv.GaussianCopula(HALF), dist.Normal(0.0, 1.0)
+    mixed = rv.CopulaDistribution(copula, [dist.Poisson(2.0), dist.Exponential(1.0)])
+    for call, message in [
+        (lambda: rv.CopulaDistribution(normal, normal), "copula must be a copula"),
+        (lambda: rv.CopulaDistribution(copula, [normal] * 3), "list of 2 distributions"),
+        (lambda: rv.CopulaDistribution(copula, normal.expand([3])), r"batch shape \(..., 2\)"),
+        (lambda: rv.CopulaDistribution(copula, [normal, 1.0]), r"marginals\[1\] must be a torch"),
+        (lambda: mixed.log_prob([1.5, 1.0]), "at coordinate 0"),
+        (lambda: mixed.condition(0, 2.0), "continuous coordinates"),
+        (lambda: mixed.condition(1, 0.0), "strictly inside the support"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
