@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import torchrandvec as rv
 from tests.support.loopback import gloo_environment
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -42,7 +43,9 @@ def test_sharded_example_under_torchrun(tmp_path):
         "127.0.0.1",
     ]
     command = [*launch, *loopback, EXAMPLES / "sharded.py", "--short", "--out", tmp_path]
-    environment = os.environ | gloo_environment()
+    environment = (
+        os.environ | gloo_environment() | {"PYTHONPATH": str(Path(rv.__file__).parents[1])}
+    )
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as launcher:
         try:
             output, _ = launcher.communicate(timeout=240)

@@ -1,5 +1,8 @@
 """Samplers against densities, and derivatives against differences and scores."""
 
+import contextlib
+import functools
+
 import pytest
 import torch
 from torch.distributions import transform_to
@@ -81,6 +84,18 @@ def test_second_derivatives_are_right_or_refused(case):
             expected = difference(lambda t: slope(curve, t), 1e-4)  # noqa: B023
             assert_close(second, expected, rtol=1e-4, atol=1e-4, msg=lambda m: name + m)  # noqa: B023
     assert refused == ("second_derivative" in case.lacks)
+
+
+@for_cases(lambda case: has_density(case) and case.free)
+def test_second_derivatives_in_forward_mode_are_right_or_refused(case):
+    found = curves(case)
+    curve, origin = found.get("all", next(iter(found.values()))), zero().detach()
+    expected = difference(lambda t: slope(curve, t), 1e-4)
+    forward = functools.partial(torch.func.jacfwd, randomness="same")  # cases seed their parameters
+    if "second_derivative" not in case.lacks:
+        assert_close(forward(torch.func.jacrev(curve))(origin), expected, rtol=1e-4, atol=1e-4)
+    with contextlib.suppress(NotImplementedError):
+        assert_close(forward(forward(curve))(origin), expected, rtol=1e-4, atol=1e-4)
 
 
 @for_cases(has_parameters)

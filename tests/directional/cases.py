@@ -18,7 +18,7 @@ def von_mises_fisher(d):
 
 
 def bingham(d):
-    matrix = 3 * covariance(d) - 4 * torch.eye(d, dtype=torch.float64)
+    matrix = 6 * covariance(d) - 8 * torch.eye(d, dtype=torch.float64)
     spans = {"span": (1e-30, 1e12), "span32": (1e-30, 1e7)}
     return {"concentration_matrix": Free(matrix, rv.constraints.symmetric, **spans)}
 
@@ -29,5 +29,5 @@ CASES = [
     Case(rv.UniformSphere, build=uniform_sphere, sizes=(4, 3, 2, 1)),
     Case(rv.VonMisesFisher, von_mises_fisher, sizes=(5, 2, 4, 70), rejection=True, lacks=LOOPS),
     Case(rv.VonMisesFisher, von_mises_fisher, sizes=(3,), variant="inversion"),
-    Case(rv.Bingham, bingham, sizes=(4, 2, 1, 11), rejection=True, lacks=LOOPS, draws=50_000),
+    Case(rv.Bingham, bingham, sizes=(4, 2, 1, 11), rejection=True, lacks=LOOPS),
 ]

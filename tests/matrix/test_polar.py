@@ -61,7 +61,8 @@ def test_a_turn_in_the_plane_has_the_derivatives_of_its_angle():
         function = torch.func.grad(function)
         assert_right(torch.func.vmap(function)(t), expected)
     assert_right(torch.func.hessian(sine)(t[1]), slopes[1][1])
-    assert_right(torch.func.jacfwd(torch.func.jacfwd(sine))(t[1]), slopes[1][1])
+    with pytest.raises(NotImplementedError, match="torch.func.hessian"):
+        torch.func.jacfwd(torch.func.jacfwd(sine))(t[1])
 
 
 @pytest.mark.parametrize("values", [[3, 1, 0], [0, 0, 0], [1e20, 1e20, 1e15], [1e-25] * 3], ids=str)

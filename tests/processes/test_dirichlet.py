@@ -107,7 +107,7 @@ def test_matrix_atoms_in_a_batch():
     ("build", "message"),
     [
         (lambda: rv.DirichletProcess(0, NORMAL), "concentration must be positive"),
-        (lambda: rv.DirichletProcess(1, None), "base must be a distribution"),
+        (lambda: rv.DirichletProcess(1, None), "base must be a torch distribution"),
         (lambda: rv.DirichletProcess(1, NORMAL, 0), "num_atoms must be an integer"),
         (lambda: rv.DirichletProcess(1, dist.Beta(1, 1), 1).log_prob([[0, 2]]), "whose atoms"),
         (lambda: rv.ChineseRestaurant(1, 3).log_prob([0, 2, 1]), "order of first appearance"),

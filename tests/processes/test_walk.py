@@ -72,7 +72,7 @@ def test_the_log_jacobian_of_the_bijection():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: rv.RandomWalk(1.0, 3), "step must be a distribution"),
+        (lambda: rv.RandomWalk(1.0, 3), "step must be a torch distribution"),
         (lambda: rv.RandomWalk(dist.Normal(0, 1), 0), "num_steps must be an integer"),
         (lambda: rv.RandomWalk(dist.Exponential(1), 2).log_prob([1, 0.99]), "whose steps are in"),
         (lambda: rv.RandomWalk(rv.DiscreteStep([-1, 1]), 2).log_prob([1, 1]), "whose steps are in"),

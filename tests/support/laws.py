@@ -22,7 +22,7 @@ def direction(free, seed=0):
 
 def shifted(case, shifts):
     """The case's law with each named parameter moved along its direction; shifts may be batched."""
-    values = case.values()
+    values = {name: free.tensor() for name, free in case.free.items()}
     for name, shift in shifts.items():
         free = case.free[name]
         transform, step = transform_to(free.constraint), direction(free)

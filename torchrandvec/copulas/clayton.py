@@ -161,7 +161,7 @@ class ClaytonCopula(Copula):
         )
 
     def _rosenblatt(self, tails: Tails) -> Tails:
-        height, exponentials = 0.0, []
+        height, exponentials = self._theta.new_zeros(()), []
         for j, depth in enumerate((-tails.log_lower).unbind(-1)):
             step = rise(depth - height, depth, self._theta)
             height = height + step

@@ -75,7 +75,7 @@ class ConditionalCopula(CubeDistribution):
         """The law of the remaining coordinates; `index` counts among this law's own."""
         given = self._given_coordinates(index)
         law, value = self._meet("value", value)
-        value = torch.atleast_1d(value)
+        value = value if value.dim() else value[None]
         self._require_rows("value", value, len(given))
         if self._validate_args:
             require("value", value, self.support)

@@ -121,7 +121,7 @@ class CopulaDistribution(Distribution):
                 f"where {list(self._discrete)} are discrete"
             )
         law, value = self._meet("value", value)
-        value, known = torch.atleast_1d(value), law._marginals.chosen(given)
+        value, known = value if value.dim() else value[None], law._marginals.chosen(given)
         self._copula._require_rows("value", value, len(given))
         broadcast_shapes({"value": value.shape[:-1], "the distribution": self._batch_shape})
         if self._validate_args:

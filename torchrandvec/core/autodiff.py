@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .device import needs_grad
+from . import compat
+from .device import is_traced, needs_grad
 
 Slope: TypeAlias = Callable[..., Tensor]
 
@@ -22,8 +23,11 @@ def attach_slopes(value: Tensor, *inputs: tuple[Tensor, Slope]) -> Tensor:
     tensors = [tensor for tensor, _ in inputs]
     if not needs_grad(*tensors):
         return value
+    rule = _Rule(tuple(slope for _, slope in inputs))
+    if not is_traced():
+        return _AttachEagerly.apply(rule, (value,), *tensors)
     function = _Attach if torch.compiler.is_compiling() else _AttachWithTangents
-    return function.apply(tuple(slope for _, slope in inputs), value.detach(), *tensors)
+    return function.apply(rule, value.detach(), *tensors)
 
 
 def first_order(slope: Slope, what: str) -> Slope:
@@ -49,16 +53,32 @@ def no_second_derivative(gradient: Tensor, what: str, *sources: Tensor) -> Tenso
     return attach_slopes(gradient, *((source, refuse) for source in sources))
 
 
+def refuse_nested_forward_mode() -> None:
+    """For a custom `jvp`, which torch treats as a constant when it differentiates forward again."""
+    if compat.forward_mode_depth() > 1:
+        raise NotImplementedError(
+            "forward-mode differentiation of a forward-mode derivative is not provided here; "
+            "torch.func.hessian, which is jacfwd of jacrev, is"
+        )
+
+
+class _Rule:
+    """Holds the slopes, since `torch.func` would take a bare tuple for several inputs."""
+
+    def __init__(self, slopes: tuple[Slope, ...]) -> None:
+        self.slopes = slopes
+
+
 class _Attach(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(slopes: tuple[Slope, ...], value: Tensor, *tensors: Tensor) -> Tensor:
-        return value.clone()
+    def forward(*inputs: Any) -> Tensor:
+        return inputs[1].clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.slopes = inputs[0]
+        ctx.slopes = inputs[0].slopes
         ctx.save_for_backward(output, *inputs[2:])
 
     @staticmethod
@@ -69,6 +89,19 @@ class _Attach(torch.autograd.Function):
             for slope, tensor, needed in zip(ctx.slopes, tensors, ctx.needs_input_grad[2:])
         ]
         return (None, None, *grads)
+
+
+class _AttachEagerly(torch.autograd.Function):
+    """Takes its context in `forward`: a third of the overhead, but no `torch.func`."""
+
+    @staticmethod
+    def forward(ctx: Any, rule: _Rule, boxed: tuple[Tensor], *tensors: Tensor) -> Tensor:
+        output = boxed[0].clone()
+        ctx.slopes = rule.slopes
+        ctx.save_for_backward(output, *tensors)
+        return output
+
+    backward = staticmethod(_Attach.backward)
 
 
 class _AttachWithTangents(_Attach):
@@ -88,6 +121,7 @@ class _AttachWithTangents(_Attach):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        refuse_nested_forward_mode()
         value, *tensors = ctx.saved_tensors
         total = torch.zeros_like(value)
         for slope, tangent in zip(ctx.slopes, tangents[2:]):

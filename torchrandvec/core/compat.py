@@ -21,6 +21,12 @@ def transforms_active() -> bool:
     )
 
 
+def forward_mode_depth() -> int:
+    """How many forward-mode transforms of `torch.func` enclose the running code."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    return sum(each.key() == torch._C._functorch.TransformType.Jvp for each in stack)
+
+
 def default_validation() -> bool:
     """The switch that `pyro.enable_validation` and `set_default_validate_args` set."""
     return torch.distributions.Distribution._validate_args

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from . import linalg
+from .autodiff import refuse_nested_forward_mode
 from .device import needs_grad
 
 
@@ -77,6 +78,7 @@ class _FrameWithTangents(_Frame):
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
+        refuse_nested_forward_mode()
         return _Frame.backward(ctx, tangent)
 
 
@@ -108,5 +110,6 @@ class _SkewSolve(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, root_tangent: Tensor, right_tangent: Tensor) -> Tensor:
+        refuse_nested_forward_mode()
         root, skew = ctx.saved_tensors
         return _solve_skew(root, right_tangent - root_tangent @ skew - skew @ root_tangent)

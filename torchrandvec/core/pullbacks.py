@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .autodiff import no_second_derivative
+from .autodiff import no_second_derivative, refuse_nested_forward_mode
 from .device import is_traced, needs_grad
 
 Pullback: TypeAlias = Callable[..., Tensor]
@@ -112,6 +112,7 @@ class _AttachWithTangents(_Attach):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        refuse_nested_forward_mode()
         rule, tensors = ctx.rule, ctx.saved_tensors
         total = zero = torch.zeros(ctx.result[0], dtype=ctx.result[1], device=tensors[0].device)
         for index, tangent in enumerate(tangents[2 : 2 + len(rule.pullbacks)]):

@@ -130,7 +130,8 @@ def _by_subspace(a: Tensor, b: Tensor, normals: Tensor) -> tuple[list[Tensor], T
     turns, log_turns = _by_columns(a[..., :k], b[..., :-1] - b[..., -1:], normals[:, -k:])
     last, log_last = _propose(normals[-1, -k:], torch.ones_like(b), 0 * shift, turns)
     columns = [
-        sum(unit * turn[..., j, None, :] for j, unit in enumerate(basis)) for turn in [*turns, last]
+        sum((unit * turn[..., j, None, :] for j, unit in enumerate(basis)), a.new_zeros(()))
+        for turn in [*turns, last]
     ]
     return columns, log_density + log_turns + log_last
 

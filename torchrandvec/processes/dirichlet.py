@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from ..core import noise
 from ..core.distribution import Distribution, Parameter, comparable
-from ..core.foreign import like_of
+from ..core.foreign import like_of, support_of
 from ..core.parameters import Shape, TensorLike, as_count, as_tensors
 from ..core.precision import full_precision
 from ..core.validation import require_shape
@@ -80,7 +80,7 @@ class DirichletProcess(Distribution):
     @property
     def support(self) -> SticksAndAtoms:
         base = self.base
-        return SticksAndAtoms(base.support, base.event_shape, len(base.batch_shape))
+        return SticksAndAtoms(support_of(base), base.event_shape, len(base.batch_shape))
 
     @property
     def expected_truncated_mass(self) -> Tensor:

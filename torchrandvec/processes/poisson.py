@@ -235,12 +235,12 @@ class PoissonProcess(Distribution):
         rates = self._rates(times)
         valid = (rates >= 0) & (rates <= bound * (1 + 8 * torch.finfo(bound.dtype).eps))
         if not compat.all_true(valid):
-            times, rates, bound = (
+            time, rate, limit = (
                 each.expand(valid.shape)[~valid][0].item() for each in (times, rates, bound)
             )
             raise ValueError(
-                f"rate must lie between 0 and bound = {bound:.7g}, "
-                f"but got {rates:.7g} at time {times:.7g}"
+                f"rate must lie between 0 and bound = {limit:.7g}, "
+                f"but got {rate:.7g} at time {time:.7g}"
             )
         return rates
 

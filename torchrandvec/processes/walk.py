@@ -7,7 +7,7 @@ from torch.distributions import kl_divergence, register_kl
 
 from ..core import noise
 from ..core.distribution import Distribution, Parameter, comparable
-from ..core.foreign import like_of
+from ..core.foreign import like_of, support_of
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.precision import full_precision
 from ..core.validation import require_finite, require_shape, require_that
@@ -51,7 +51,7 @@ class RandomWalk(Distribution):
     @property
     def support(self) -> Walk:
         step = self.step
-        return Walk(step.support, len(step.event_shape), len(step.batch_shape))
+        return Walk(support_of(step), len(step.event_shape), len(step.batch_shape))
 
     @property
     def mean(self) -> Tensor:
@@ -62,6 +62,8 @@ class RandomWalk(Distribution):
         return self._accumulated(self.step.variance)
 
     def entropy(self) -> Tensor:
+        if not self._batch_shape.numel():  # torch's `Independent` fails on an empty batch
+            return self._like.new_zeros(self._batch_shape)
         return self._expanded(self.num_steps * self.step.entropy().to(self._like.dtype))
 
     def _accumulated(self, moment: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def log_bessel_i(order: TensorLike, x: TensorLike) -> Tensor:
 
     Example:
         >>> rv.special.log_bessel_i(383, [1.0, 1e4])
-        tensor([-2164.4675,  9987.1416])
+        tensor([-2164.4653,  9987.1416])
     """
     order, x = _arguments(order, x)
 

@@ -8,7 +8,7 @@ from ..core.precision import full_precision
 from .arguments import PROBABILITY, SHAPE, checked
 from .beta_maps import log_odds_at, point_at
 from .beta_odds import odds_unit
-from .branches import either
+from .branches import Formula, either
 from .tails import Tails
 
 
@@ -25,9 +25,7 @@ def betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> Tensor:
         tensor([0.0000, 0.6875, 1.0000])
     """
     a, b, x = checked(a=(a, SHAPE), b=(b, SHAPE), x=(x, PROBABILITY))
-    x = torch.broadcast_tensors(x, a, b)[0]
-    wide = x.double(), a.double(), b.double()
-    return either((x == 0) | (x == 1), _cdf_at_ends, _cdf, *wide).to(x.dtype)
+    return _apart_from_ends(_cdf_at_ends, _cdf, x, a, b)
 
 
 @full_precision
@@ -43,9 +41,7 @@ def betaincinv(a: TensorLike, b: TensorLike, p: TensorLike) -> Tensor:
         tensor(0.5000)
     """
     a, b, p = checked(a=(a, SHAPE), b=(b, SHAPE), p=(p, PROBABILITY))
-    p = torch.broadcast_tensors(p, a, b)[0]
-    wide = p.double(), a.double(), b.double()
-    return either((p == 0) | (p == 1), _icdf_at_ends, _icdf, *wide).to(p.dtype)
+    return _apart_from_ends(_icdf_at_ends, _icdf, p, a, b)
 
 
 def beta_log_odds(odds: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -58,6 +54,12 @@ def beta_logit(log_odds: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """`log(x / (1 - x))` at the Beta(a, b) quantile with these log odds, in float64."""
     a, b = a.double(), b.double()
     return point_at(log_odds.double(), a, b) + odds_unit(a, b).log()
+
+
+def _apart_from_ends(at_ends: Formula, inside: Formula, point: Tensor, *shapes: Tensor) -> Tensor:
+    point = torch.broadcast_tensors(point, *shapes)[0]
+    wide = (each.double() for each in (point, *shapes))
+    return either((point == 0) | (point == 1), at_ends, inside, *wide).to(point.dtype)
 
 
 def _cdf(x: Tensor, a: Tensor, b: Tensor) -> Tensor:

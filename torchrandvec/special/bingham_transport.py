@@ -31,20 +31,15 @@ def pull_to_matrix(grad: Tensor, draws: Tensor, gaps: Tensor) -> Tensor:
     owners = owners.expand(draws.shape[:-1]).reshape(-1)
     gaps, grad, draws = (each.reshape(-1, dim) for each in (gaps, grad, draws))
     count = max(1, len(owners))
-    step = (
-        block_rows(count, dim * max(dim, min(dim, _LEVELS) * MOST_NODES))
-        if on_host(gaps)
-        else count
-    )
+    cost = dim * max(dim, min(dim, _LEVELS) * MOST_NODES)
+    step = block_rows(count, cost) if on_host(gaps) else count
     total = gaps.new_zeros(len(gaps), dim, dim)
     for start in range(0, len(owners), step):
         block = slice(start, start + step)
-        columns = [
-            each.mT.double().contiguous()
-            for each in (grad[block], draws[block], gaps[owners[block]])
-        ]
-        diagonal = _pull_to_eigenvalues(*columns, draws.dtype)
-        local = _pull_off_diagonal(*columns).permute(2, 0, 1) + torch.diag_embed(diagonal.mT)
+        rows = grad[block], draws[block], gaps[owners[block]]
+        pull, x, own_gaps = (each.mT.double().contiguous() for each in rows)
+        diagonal = torch.diag_embed(_pull_to_eigenvalues(pull, x, own_gaps, draws.dtype).mT)
+        local = _pull_off_diagonal(pull, x, own_gaps).permute(2, 0, 1) + diagonal
         total = total.index_add(0, owners[block], local)
     return total.view(*batch, dim, dim)
 

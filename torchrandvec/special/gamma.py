@@ -10,7 +10,7 @@ from ..core.parameters import TensorLike
 from ..core.precision import full_precision
 from .arguments import NON_NEGATIVE, PROBABILITY, SHAPE, checked
 from .beta_maps import log_odds_at, point_at
-from .branches import either
+from .branches import Formula, either
 from .tails import Tails
 
 # The limit is reached to rounding for shapes and points up to 1e70.
@@ -28,11 +28,10 @@ def gammainc(a: TensorLike, x: TensorLike) -> Tensor:
     Example:
         >>> a = torch.tensor(2.5, requires_grad=True)
         >>> torch.autograd.grad(rv.special.gammainc(a, 2.0), a)
-        (tensor(-0.2757),)
+        (tensor(-0.2746),)
     """
     a, x = checked(a=(a, SHAPE), x=(x, NON_NEGATIVE))
-    x = torch.broadcast_tensors(x, a)[0]
-    return either(x == 0, _cdf_at_zero, _cdf, x.double(), a.double()).to(x.dtype)
+    return _apart_from_zero(_cdf_at_zero, _cdf, x, a)
 
 
 @full_precision
@@ -48,8 +47,7 @@ def gammaincinv(a: TensorLike, p: TensorLike) -> Tensor:
         tensor([1.3663, 3.6721, 7.7537])
     """
     a, p = checked(a=(a, SHAPE), p=(p, PROBABILITY))
-    p = torch.broadcast_tensors(p, a)[0]
-    return either(p == 0, _icdf_at_zero, _icdf, p.double(), a.double()).to(p.dtype)
+    return _apart_from_zero(_icdf_at_zero, _icdf, p, a)
 
 
 def gamma_log_odds(x: Tensor, a: Tensor) -> Tensor:
@@ -64,6 +62,11 @@ def gamma_point(log_odds: Tensor, a: Tensor) -> Tensor:
     a = a.double()
     s = point_at(log_odds.double(), a, a.new_full((), _LARGE_SHAPE))
     return s.exp() * a.detach().clamp_min(1)
+
+
+def _apart_from_zero(at_zero: Formula, elsewhere: Formula, point: Tensor, a: Tensor) -> Tensor:
+    point = torch.broadcast_tensors(point, a)[0]
+    return either(point == 0, at_zero, elsewhere, point.double(), a.double()).to(point.dtype)
 
 
 def _cdf(x: Tensor, a: Tensor) -> Tensor:

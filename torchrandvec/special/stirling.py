@@ -6,6 +6,7 @@ rounding. Nothing branches, so derivatives of every order are right.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,8 +25,9 @@ _SERIES = {
     13: 1 / 156,
     15: -3617 / 122400,
 }
-_LOG_GAMMA = Table([[-p for p in _SERIES], list(_SERIES.values())])
-_DIGAMMA = Table([[-1, *(-p - 1 for p in _SERIES)], [-0.5, *(-p * c for p, c in _SERIES.items())]])
+_POWERS, _COEFFICIENTS = np.array(list(_SERIES.items())).T
+_LOG_GAMMA = Table(np.stack([-_POWERS, _COEFFICIENTS]))
+_DIGAMMA = Table(np.stack([np.r_[-1, -_POWERS - 1], np.r_[-0.5, -_POWERS * _COEFFICIENTS]]))
 
 
 def log_gamma_ratio(a: Tensor, b: Tensor | float) -> Tensor:
