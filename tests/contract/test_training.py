@@ -29,6 +29,26 @@ def test_half_precision_parameters_compute_in_float32(case, half):
     assert (law.log_prob(x) if has_density(case) else x).isfinite().all()
 
 
+@pytest.fixture
+def _deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@for_cases()
+@pytest.mark.usefixtures("_deterministic")
+def test_deterministic_algorithms_are_enough(case):
+    """In this mode torch refuses some operations, and fills uninitialised memory with NaN."""
+    law = case.make(case.values(requires_grad=True))
+    x = law.sample((case.draws // 10,))
+    with torch.no_grad():
+        assert (law.log_prob(x) if has_density(case) else x).isfinite().all()
+    x = draw(law, (5,))
+    if x.requires_grad:
+        x.sum().backward()
+
+
 @for_cases(has_density)
 def test_vmap_over_values(case):
     law = case.make()

@@ -1,13 +1,14 @@
 import mpmath
+import numpy as np
 import pytest
 import torch
 from scipy import stats
 from torch.testing import assert_close
 
 from tests.support.cases import seeded
-from torchrandvec.core import bits, noise
+from torchrandvec.core import bits, noise, ziggurat
 from torchrandvec.core.device import accelerator_path
-from torchrandvec.core.gamma import gamma, log_gamma
+from torchrandvec.core.gamma import _SQUEEZE, _rejection_chance, gamma, log_gamma
 from torchrandvec.core.streams import draw_from
 
 N = 400_001
@@ -34,11 +35,31 @@ def test_bulk_noise_has_its_law_and_is_independent(name, law, dtype):
     x = getattr(noise, name)((N,), torch.zeros((), dtype=dtype), seeded())
     assert x.dtype == dtype
     assert stats.kstest(x.double(), law).pvalue > 1e-4
-    for lag in (1, 2, (N + 1) // 2):  # the last pairs the two outputs of one Box-Muller step
+    for lag in (1, 2, 1 << 18):  # the last is the length of a run of random words
         for f in (x, (x - x.mean()).square()):
-            assert (
-                abs(torch.corrcoef(torch.stack([f[lag:], f[:-lag]]))[0, 1]) < 4.5 / (N - lag) ** 0.5
-            )
+            correlation = torch.corrcoef(torch.stack([f[lag:], f[:-lag]]))[0, 1]
+            assert abs(correlation) < 4.5 / (N - lag) ** 0.5
+
+
+def test_the_ziggurat_and_what_it_leaves_over_add_up_to_the_normal_law():
+    """The pieces left over hold 0.2% of the draws, so they are tested on their own."""
+    staircase = ziggurat._staircase()
+    widths = staircase.widths.numpy() * 2.0**63
+    like = torch.zeros((), dtype=torch.float64)
+    x, rejected = ziggurat._propose_left_over(staircase, seeded(), (2 * N,), like)
+    edges = np.array([0, 0.05, 0.1, 0.16, 0.2, 0.5, 1, 2, 3, 3.5, 4, 4.2, 4.3, 4.5, 5, 5.5, 40])
+    steps = np.minimum(edges[:, None] / widths, 1).mean(1) * (1 - ziggurat._LEFT_OVER)
+    shares = np.diff(stats.halfnorm.cdf(edges) - steps) / ziggurat._LEFT_OVER
+    for side in (x[~rejected & (x > 0)], -x[~rejected & (x < 0)]):
+        assert abs(len(side) / (~rejected).sum() - 0.5) < 0.004
+        assert stats.chisquare(np.histogram(side, edges)[0], len(side) * shares).pvalue > 1e-4
+
+
+def test_bulk_normals_reach_the_tail_and_the_cap(dtype):
+    x = noise.normal((20_000_000,), torch.zeros((), dtype=dtype), seeded()).abs_()
+    for edge in (0.16, 1, 3, 4.21):
+        share = 2 * stats.norm.sf(edge)
+        assert stats.binomtest(int((x > edge).sum()), len(x), share).pvalue > 1e-4
 
 
 def test_uniforms_exclude_both_ends(monkeypatch, dtype):
@@ -47,13 +68,25 @@ def test_uniforms_exclude_both_ends(monkeypatch, dtype):
         like = torch.zeros((), dtype=dtype)
         u = noise.uniform((N,), like)
         assert 0 < u.min() <= u.max() < 1
-        assert noise.normal((N,), like).isfinite().all()
 
 
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5, 1e4])
 def test_gamma_law(shape, dtype):
     x = gamma(torch.tensor(shape, dtype=dtype), (N,), seeded())
     assert stats.kstest(x.double(), "gamma", (shape,)).pvalue > 1e-4
+
+
+def test_the_squeeze_never_accepts_what_the_gamma_density_would_reject():
+    z = torch.linspace(-12, 12, 24_001, dtype=torch.float64)
+    for shape in (1, 1.1, 2, 10, 1e3):
+        d = shape - 1 / 3
+        v = (1 + z / (9 * d) ** 0.5).clamp_min(0).numpy()
+        with np.errstate(divide="ignore"):
+            density = stats.gamma.logpdf(d * v**3, shape) + 2 * np.log(v)
+        log_ratio = torch.tensor(density - stats.gamma.logpdf(d, shape)) + z.square() / 2
+        chance = _rejection_chance(z, z.new_tensor(d))
+        assert_close(chance, -log_ratio.expm1(), rtol=0, atol=1e-10)
+        assert (chance <= _SQUEEZE * z**4 / d + 1e-12).all()
 
 
 def test_gamma_keeps_each_shape_in_its_place_on_both_paths():

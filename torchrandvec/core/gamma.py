@@ -1,18 +1,18 @@
 """Gamma draws with an exact pathwise derivative in the shape."""
 
-import math
-
 import torch
 from torch import Generator, Tensor
 
 from . import compat, noise
 from .autodiff import attach_slopes, first_order
+from .bits import random_words
 from .blocks import map_elements
 from .device import on_host
 from .parameters import Shape
 from .tables import gauss_legendre
 
-_BULK = 1 << 11
+_BULK = 1 << 14
+_SQUEEZE = 0.0222
 _NODE_COUNT = 32
 _NODES, _WEIGHTS = gauss_legendre(_NODE_COUNT)
 _CUTOFF = 32.0  # the slope's integrand is dropped once it has fallen by exp(-32)
@@ -64,14 +64,24 @@ def _draw(a: Tensor, shape: Shape, generator: Generator | None) -> Tensor:
         return _draw(a.double(), shape, generator).to(a.dtype)
     d = a - 1 / 3
     z = noise.normal(shape, a, generator)
-    cube = z.mul((9 * d).rsqrt()).add_(1).clamp_min_(torch.finfo(a.dtype).eps).pow_(3)
-    margin = cube.log().sub_(cube - 1).mul_(d).addcmul_(z, z, value=0.5)
-    # exp2 is several times faster than exp or log.
-    chance = margin.mul_(math.log2(math.e)).exp2_()
-    rejected = (chance < noise.uniform(shape, a, generator)).view(-1).nonzero()[:, 0]
-    draws = cube.mul_(d)
-    again = a.reshape(()) if a.numel() == 1 else expanded.take(rejected)
-    return draws.put_(rejected, _draw(again, rejected.shape, generator))
+    draws = z.mul((9 * d).rsqrt()).add_(1).pow_(3).mul_(d)
+    # One random byte shows that most candidates are accepted. The rest take a whole uniform.
+    count = draws.numel()
+    levels = random_words(-(-count // 8), generator).view(torch.uint8)[:count]
+    doubt = z.square().square_().mul_(256 * _SQUEEZE / d).view(-1)
+    doubtful = (doubt.clamp_max_(255).to(torch.uint8) >= levels).nonzero()[:, 0]
+    a = a.reshape(()) if a.numel() == 1 else expanded.take(doubtful)
+    uniform = (levels[doubtful] + noise.uniform(doubtful.shape, a, generator)) / 256
+    rejected = (uniform < _rejection_chance(z.take(doubtful), a - 1 / 3)).nonzero()[:, 0]
+    again = _draw(a[rejected] if a.dim() else a, rejected.shape, generator)
+    draws.view(-1).index_copy_(0, doubtful[rejected], again)
+    return draws
+
+
+def _rejection_chance(z: Tensor, d: Tensor) -> Tensor:
+    """That of the candidate `d (1 + z / sqrt(9 d))^3`. It is below `_SQUEEZE z^4 / d`."""
+    t = (z * (9 * d).rsqrt()).clamp_min(-1)
+    return -torch.expm1(d * (3 * (t.log1p() - t) + t.square() * (1.5 - t)))
 
 
 def _implicit_slope(x: Tensor, a: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from . import ziggurat
 from .bits import random_words
 from .blocks import fill_rows
 from .device import on_host
@@ -12,7 +13,7 @@ from .parameters import Shape
 
 # Below these counts one call of torch's generator beats a dozen whole-tensor operations.
 _BULK_UNIFORM = 1 << 14
-_BULK_NORMAL = {torch.float32: 1 << 17, torch.float64: 1 << 13}
+_BULK_NORMAL = {torch.float32: 1 << 18, torch.float64: 1 << 14}
 
 
 def uniform(shape: Shape, like: Tensor, generator: Generator | None = None) -> Tensor:
@@ -29,8 +30,7 @@ def normal(shape: Shape, like: Tensor, generator: Generator | None = None) -> Te
     """Standard normal draws."""
     count = math.prod(shape)
     if count >= _BULK_NORMAL[like.dtype] and on_host(like):
-        flat = fill_rows(lambda a, b: _box_muller(b - a, like.dtype, generator), count, 1)
-        return flat.view(tuple(shape))
+        return ziggurat.normal(count, like, generator).view(tuple(shape))
     return torch.randn(tuple(shape), dtype=like.dtype, device=like.device, generator=generator)
 
 
@@ -48,14 +48,3 @@ def _bulk_uniform(count: int, dtype: torch.dtype, generator: Generator | None) -
         bits, one, mantissa = words.view(torch.int32)[:count], 0x7F << 23, 23
     bits.bitwise_and_((1 << mantissa) - 1).bitwise_or_(one)
     return bits.view(dtype).sub_(1 - 2.0 ** -(mantissa + 1))
-
-
-def _box_muller(count: int, dtype: torch.dtype, generator: Generator | None) -> Tensor:
-    half = (count + 1) // 2
-    draws = _bulk_uniform(2 * half, dtype, generator)
-    first, second = draws[:half], draws[half:]
-    inverse_radius = torch.log(first).mul_(-2).rsqrt_()  # rsqrt is twice as fast as sqrt
-    angle = second.sub_(0.5).mul_(2 * math.pi)
-    torch.cos(angle, out=first).div_(inverse_radius)
-    angle.sin_().div_(inverse_radius)
-    return draws[:count]

@@ -48,4 +48,6 @@ def overwrite(result: Tensor, mask: Tensor, formula: Formula, *arguments: Tensor
     first, *others = arguments
     chosen = [t.reshape(()) if t.numel() == 1 else t.expand(mask.shape).take(index) for t in others]
     values = formula(first.expand(mask.shape).take(index), *chosen)
-    return result.put_(index, values.to(result.dtype))
+    result = result.contiguous()
+    result.view(-1).index_copy_(0, index, values.to(result.dtype))
+    return result
