@@ -37,20 +37,20 @@ def calls(cls, d, numbers, dtype=torch.float64, batched=False):
 
 def best_times(functions, repeats):
     """The least time of each, over interleaved repeats: noise would pass for a cliff."""
-    rounds = [[time_once(each) for each in functions] for _ in range(repeats)]
+    rounds = [[min(time_once(each), time_once(each)) for each in functions] for _ in range(repeats)]
     return [min(times) for times in zip(*rounds)]
 
 
 def across_dimensions(cls, dtype, batched):
     for d in DIMS:
         *functions, size = calls(cls, d, 1 << 18, dtype, batched)
-        yield " / ".join(f"{1e9 * each / size:.0f}" for each in best_times(functions, 3))
+        yield " / ".join(f"{1e9 * each / size:.0f}" for each in best_times(functions, 2))
 
 
 def across_counts(cls):
     sizes = [round(256 * 1.5**k) for k in range(23)]
     for functions in list(zip(*(calls(cls, 3, size) for size in sizes)))[:2]:
-        steps = [after / before for before, after in itertools.pairwise(best_times(functions, 7))]
+        steps = [after / before for before, after in itertools.pairwise(best_times(functions, 5))]
         yield from (f"{max(steps):.1f}x", f"{1 / min(*steps, 1):.1f}x")
 
 

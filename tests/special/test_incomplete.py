@@ -74,6 +74,14 @@ def test_tables_for_shared_shapes_keep_the_tail(shapes):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+def test_many_points_that_each_have_their_own_shape(name):
+    function, oracle, (first, *others, point) = FUNCTIONS[name]
+    rng = np.random.default_rng(0)
+    shapes, points = first * rng.lognormal(size=20_000), point * rng.uniform(0.01, 3, 20_000)
+    assert_right(function(shapes, *others, points), oracle(shapes, *others, points))
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_arguments_broadcast_and_keep_their_dtype(name, dtype):
     function, oracle, (first, *others, point) = FUNCTIONS[name]
     shapes, points = first * np.array([0.5, 1, 3])[:, None], point * np.linspace(0.5, 2, 4)

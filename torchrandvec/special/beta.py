@@ -9,7 +9,7 @@ from .arguments import PROBABILITY, SHAPE, checked
 from .beta_maps import log_odds_at, point_at
 from .beta_odds import odds_unit
 from .branches import Formula, either
-from .tails import Tails
+from .tails import probability_of
 
 
 @full_precision
@@ -63,11 +63,11 @@ def _apart_from_ends(at_ends: Formula, inside: Formula, point: Tensor, *shapes: 
 
 
 def _cdf(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return Tails.of_log_odds(beta_log_odds(x / (1 - x), a, b)).probability
+    return probability_of(beta_log_odds(x / (1 - x), a, b))
 
 
 def _icdf(p: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return Tails.of_log_odds(beta_logit(p.logit(), a, b)).probability
+    return probability_of(beta_logit(p.logit(), a, b))
 
 
 def _cdf_at_ends(x: Tensor, a: Tensor, b: Tensor) -> Tensor:

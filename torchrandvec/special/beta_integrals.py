@@ -8,12 +8,13 @@ Terms and nodes lie along a new first axis, so all arguments must broadcast to t
 import torch
 from torch import Tensor
 
-from ..core.device import on_host
+from ..core.device import on_host, tuned
 from ..core.tables import Table, gauss_legendre
 
 # The alternating series loses three digits here; a lower reach would need more nodes.
 SERIES_REACH = 3.0
 TERMS = 64
+_TERM_BY_TERM_FROM = 2048  # points, for which all the terms at once would not stay in cache
 _ORDERS = Table(range(1, TERMS + 1))
 _NODES, _WEIGHTS = gauss_legendre(32)
 _CUTOFF = 38.0  # the integrand is dropped once it has fallen by exp(-38)
@@ -22,6 +23,11 @@ _CUTOFF = 38.0  # the integrand is dropped once it has fallen by exp(-38)
 def series(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
     """`sum over n >= 1 of (1 - b)_n x^n / (n! (a + n))`."""
     n = _orders(x)
+    if x.numel() >= _TERM_BY_TERM_FROM and tuned(x, a, b):
+        total, product = torch.zeros_like(x), b * x
+        for order in range(len(n), 0, -1):
+            total.add_((a + order).reciprocal_()).mul_(x.sub(product, alpha=1 / order))
+        return total
     ratio = (n - b) / n * x
     total = ratio / (a + n)
     # Neighbouring runs of terms merge in pairs. The backward pass of `cumprod` would instead wait
@@ -65,12 +71,8 @@ def _limit(a: Tensor, b: Tensor, x: Tensor, side: Tensor) -> Tensor:
     """Where the log density has fallen by `_CUTOFF`. It is concave, so Newton's steps err long."""
     total = a + b
     slope = (total * x - a).abs()
-    t = (
-        2
-        * _CUTOFF
-        * side
-        / (slope + torch.hypot(slope, (2 * _CUTOFF * total * x * (1 - x)).sqrt()))
-    )
+    bend = (2 * _CUTOFF * total * x * (1 - x)).sqrt()
+    t = 2 * _CUTOFF * side / (slope + torch.hypot(slope, bend))
     for _ in range(2):
         growth = x * t.expm1()
         excess = total * growth.log1p() - a * t - _CUTOFF

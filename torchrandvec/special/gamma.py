@@ -6,12 +6,13 @@ A Gamma(a) variable is `b` times the odds of a Beta(a, b) variable, in the limit
 import torch
 from torch import Tensor
 
+from ..core.device import tuned
 from ..core.parameters import TensorLike
 from ..core.precision import full_precision
 from .arguments import NON_NEGATIVE, PROBABILITY, SHAPE, checked
 from .beta_maps import log_odds_at, point_at
 from .branches import Formula, either
-from .tails import Tails
+from .tails import probability_of
 
 # The limit is reached to rounding for shapes and points up to 1e70.
 _LARGE_SHAPE = 2.0**300
@@ -61,7 +62,8 @@ def gamma_point(log_odds: Tensor, a: Tensor) -> Tensor:
     """The inverse of `gamma_log_odds`, in float64."""
     a = a.double()
     s = point_at(log_odds.double(), a, a.new_full((), _LARGE_SHAPE))
-    return s.exp() * a.detach().clamp_min(1)
+    unit = a.detach().clamp_min(1)
+    return s.exp_().mul_(unit) if tuned(s) else s.exp() * unit
 
 
 def _apart_from_zero(at_zero: Formula, elsewhere: Formula, point: Tensor, a: Tensor) -> Tensor:
@@ -70,7 +72,7 @@ def _apart_from_zero(at_zero: Formula, elsewhere: Formula, point: Tensor, a: Ten
 
 
 def _cdf(x: Tensor, a: Tensor) -> Tensor:
-    return Tails.of_log_odds(gamma_log_odds(x, a)).probability
+    return probability_of(gamma_log_odds(x, a))
 
 
 def _icdf(p: Tensor, a: Tensor) -> Tensor:

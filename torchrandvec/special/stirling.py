@@ -64,7 +64,7 @@ def log_peak(a: Tensor) -> Tensor:
     """`a log a - a - lgamma(a)`: the log density at the mode of the logarithm of a Gamma(a)."""
     small, large = a.clamp_max(_SHIFT), a.clamp_min(_SHIFT)
     powers, coefficients = _LOG_GAMMA.like(a).unbind()
-    series = (coefficients * large[..., None] ** powers).sum(-1)
+    series = (coefficients * _raised(large, powers)).sum(-1)
     direct = small * (small.log() - 1) - small.lgamma()
     return torch.where(a < _SHIFT, direct, (large / (2 * math.pi)).log() / 2 - series)
 
@@ -72,4 +72,9 @@ def log_peak(a: Tensor) -> Tensor:
 def _series_change(series: Table, a: Tensor, growth: Tensor) -> Tensor:
     """How much a sum of powers changes from `a` to `a exp(growth)`."""
     powers, coefficients = series.like(a).unbind()
-    return (coefficients * a[..., None] ** powers * (growth[..., None] * powers).expm1()).sum(-1)
+    return (coefficients * _raised(a, powers) * (growth[..., None] * powers).expm1()).sum(-1)
+
+
+def _raised(a: Tensor, powers: Tensor) -> Tensor:
+    """Each power of `a` on a new last axis, several times faster than by `pow`."""
+    return (a.log2()[..., None] * powers).exp2()

@@ -15,7 +15,7 @@ from . import student_exact as exact
 from .arguments import DEGREES, PROBABILITY, REAL, checked
 from .branches import Formula, overwrite
 from .student_fit import QuantileFit, TailFit
-from .tails import Tails, logit
+from .tails import Tails, logit, probability_of
 
 Fit = TypeVar("Fit", TailFit, QuantileFit)
 _SMALLEST_FITTED_DF = 1e-6
@@ -74,7 +74,7 @@ class StudentT:
     def cdf(self, x: Tensor, log_scale: Tensor | None = None) -> Tensor:
         if log_scale is None and tuned(x, self._df) and (fit := self._fit(TailFit, x)):
             return _fitted(fit.cdf, x, _exact_cdf, x, self._wide_df)
-        return Tails.of_log_odds(self._log_odds(x, log_scale)).probability.to(self._df.dtype)
+        return probability_of(self._log_odds(x, log_scale)).to(self._df.dtype)
 
     def tails(self, x: Tensor, log_scale: Tensor | None = None) -> Tails:
         return Tails.of_log_odds(self._log_odds(x, log_scale).to(self._df.dtype))
@@ -176,7 +176,7 @@ def _exact_log_odds(x: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
 
 
 def _exact_cdf(x: Tensor, df: Tensor) -> Tensor:
-    return Tails.of_log_odds(_exact_log_odds(x, x.new_zeros(()), df)).probability
+    return probability_of(_exact_log_odds(x, x.new_zeros(()), df))
 
 
 def _exact_icdf(p: Tensor, df: Tensor) -> Tensor:

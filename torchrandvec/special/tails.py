@@ -55,6 +55,11 @@ class Tails(NamedTuple):
         return Tails(self.log_upper, self.log_lower)
 
 
+def probability_of(log_odds: Tensor) -> Tensor:
+    """The sigmoid, with a slope that is exact in both tails; `log_odds` may be overwritten."""
+    return log_odds.sigmoid_() if tuned(log_odds) else Tails.of_log_odds(log_odds).probability
+
+
 def log_complement(log_probability: Tensor) -> Tensor:
     """`log(1 - p)` from `log p`, with relative accuracy at both ends."""
     if tuned(log_probability):  # the derivative of this form would overflow near p = 1
