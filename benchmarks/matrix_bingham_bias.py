@@ -98,7 +98,7 @@ def main():
     parser.add_argument("--draws", type=int, default=40_000, help="chains, and exact draws")
     count = parser.parse_args().draws
     torch.manual_seed(0)
-    print("| Frames | " + " | ".join(f"{sweeps}" for sweeps in SWEEPS) + " | exact |")
+    print("| Frames | " + " | ".join(f"{sweeps}" for sweeps in SWEEPS) + " | Noise |")
     print("|---" * (len(SWEEPS) + 2) + "|")
     for name, parameters in tqdm({**SETTINGS, **TIGHT_SETTINGS}.items(), leave=False):
         weights, values = (torch.tensor(each, dtype=torch.float64) for each in parameters)

@@ -58,7 +58,7 @@ class Autoencoder(nn.Module):
 def main():
     arguments = parse_arguments(__doc__)
     autoencoder, lights = Autoencoder(), rv.UniformSphere(3)
-    steps = 30 if arguments.short else 3000
+    steps = 30 if arguments.short else 1500
     optimizer = pyro.optim.ClippedAdam({"lr": 0.005, "lrd": 0.1 ** (1 / steps), "clip_norm": 1e4})
     # This ELBO takes the divergence from the uniform prior in closed form.
     svi = SVI(autoencoder.model, autoencoder.guide, optimizer, TraceMeanField_ELBO())

@@ -20,8 +20,10 @@ def main():
     chosen = parser.parse_args().name
     print_header("Quantity", "Range", "float64", "float32")
     for name in [chosen] if chosen else SWEEPS:
-        for row in importlib.import_module(f"{__package__}.{name}").sweep():
-            print_row(*row)
+        above = None
+        for quantity, span, *errors in importlib.import_module(f"{__package__}.{name}").sweep():
+            print_row(quantity, "" if span == above else span, *errors)
+            above = span
 
 
 if __name__ == "__main__":

@@ -181,7 +181,13 @@ def sweep():
     orders = [0, 0.3, 0.5, 1, 2.5, 7, 15, 21, 21.9, 22, 31, 100, 383, 2047, 4999]
     sweeps = [
         (
-            ["log_bessel_i", "its derivative", "bessel_i_ratio", "its derivative", "its second"],
+            [
+                "`log_bessel_i`",
+                "its derivative",
+                "`bessel_i_ratio`",
+                "its derivative",
+                "its second",
+            ],
             "order 0 to 4999, x 1e-10 to 1e12",
             functools.partial(bessel_errors, orders, 45),
         ),

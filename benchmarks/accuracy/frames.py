@@ -77,7 +77,7 @@ def sweep():
     value, slope = np.max(spiked, 0).T
     rows = [
         (name, wide, value),
-        (f"{name}: derivative", wide, slope),
+        ("its derivative", wide, slope),
         (name, "any spectrum, size 1 to 100", np.max(general, 0)[:, 0]),
     ]
     return [(what, span, f"{worst[0]:.0e}", f"{worst[1]:.0e}") for what, span, worst in rows]

@@ -180,7 +180,8 @@ def errors(family, all_shapes, dtype, probabilities=PROBABILITIES):
             # The t law's dependence on df fades like 1 / df^2, so that is measured in log df.
             size = abs(density * x) / shape if family is STUDENT else 0
             note("slope", slopes[:, j, i], first, size)
-            note("bend", bends[j, i], second, (abs(first) + size) / min(shape, shape**0.5))
+            if min(cdf, 1 - cdf) > 1e-100:  # further out, products in the chain rule underflow
+                note("bend", bends[j, i], second, (abs(first) + size) / min(shape, shape**0.5))
 
     rows = [(rounded(p, dtype), *shapes) for shapes in all_shapes for p in probabilities]
     wide = family.call(True, *torch.tensor(rows, dtype=torch.float64).T).tolist()
@@ -216,14 +217,13 @@ def sweep():
         forward, inverse = (f"`{name}`" for name in family.names)
         shape = "log df" if family is STUDENT else "a shape"
         titles = {
-            "value": forward,
-            "density": f"{forward}, derivative in x",
-            "slope": f"{forward}, derivative in {shape}",
-            "bend": f"{forward}, second derivative in {shape}",
-            "inverse": inverse,
-            "inverse slope": f"{inverse}, derivative in {shape}",
+            "value": f"{forward} (relative)",
+            "density": "its derivative in x",
+            "slope": f"its derivative in {shape}",
+            "bend": f"its second in {shape}",
+            "inverse": f"{inverse} (relative)",
+            "inverse slope": f"its derivative in {shape}",
         }
         found = [errors(family, shapes, dtype) for dtype in (torch.float64, torch.float32)]
-        span = f"{span}; tails to 1e-250; relative"
         rows += [(titles[key], span, *(f"{each[key]:.0e}" for each in found)) for key in titles]
     return rows

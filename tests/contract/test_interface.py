@@ -20,6 +20,7 @@ from tests.support.cases import (
     has_parameters,
     seeded,
 )
+from torchrandvec.core.storage import tensors_in
 
 
 def takes_raw_inputs(case):
@@ -118,6 +119,16 @@ def test_a_generator_decides_the_draws_and_spares_the_global_stream(case, device
     assert torch.equal(torch.get_rng_state(), state)
     assert_close(again, first)
     assert not torch.equal(first, second)
+    with pytest.raises(ValueError, match="generator must be a torch.Generator"):
+        law.sample(generator=3)
+
+
+@for_cases()
+def test_a_draw_shares_no_memory_with_the_law(case):
+    law = case.make()
+    held = {each.untyped_storage().data_ptr() for each in tensors_in(law) if each.numel()}
+    for sample_shape in [(), (1,)]:
+        assert law.sample(sample_shape).untyped_storage().data_ptr() not in held
 
 
 @for_cases()

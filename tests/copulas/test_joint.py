@@ -1,7 +1,9 @@
 """A copula joined to stock marginals."""
 
+import itertools
 import math
 
+import mpmath
 import numpy as np
 import pyro.distributions as dist
 import pytest
@@ -9,11 +11,13 @@ import torch
 from scipy import stats
 
 import torchrandvec as rv
+from tests.copulas import oracles
 from tests.support.cases import correlation, seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
 
 HALF = [[1, 0.5], [0.5, 1]]
+EIGHT = [[1, 0.8], [0.8, 1]]
 LOC, SCALE = [1.0, -2.0, 0.5], [2.0, 0.5, 4.0]
 
 
@@ -141,6 +145,41 @@ def test_two_discrete_marginals_have_the_probability_of_a_rectangle(build, oracl
     assert_mean((x[:, None] == cells).all(-1).double(), expected, "frequencies")
 
 
+@pytest.mark.parametrize("family", ["Clayton", "survival", "Gaussian"])
+@pytest.mark.parametrize("cell", [(2, 20), (20, 2), (0, 25), (30, 30), (1, 0)], ids=str)
+def test_cells_far_from_the_diagonal_keep_their_digits(family, cell):
+    theta = double(8.0, requires_grad=True)
+    copula = rv.ClaytonCopula(theta) if family != "Gaussian" else rv.GaussianCopula(double(EIGHT))
+    copula = rv.SurvivalCopula(copula) if family == "survival" else copula
+    got = rv.CopulaDistribution(copula, dist.Poisson(double(10.0))).log_prob(cell)
+    with mpmath.workdps(30 if family == "Gaussian" else 150):
+        below = [
+            [mpmath.gammainc(k + 1, 10, regularized=True) if k >= 0 else 0 for k in (n - 1, n)]
+            for n in cell
+        ]
+        if family == "Gaussian":
+            expected = gaussian_rectangle(*below)
+        else:
+            sides = [[1 - p for p in side] for side in below] if family == "survival" else below
+            terms = [oracles.clayton_cdf(u, 8) if min(u) else 0 for u in itertools.product(*sides)]
+            expected = terms[0] - terms[1] - terms[2] + terms[3]
+            assert torch.autograd.grad(got, theta)[0].isfinite()
+        assert_right(got, float(mpmath.log(expected)))
+
+
+def gaussian_rectangle(first, second):
+    (a, b), (c, d) = (
+        [oracles.normal_quantile(p) if p else -mpmath.inf for p in side] for side in (first, second)
+    )
+
+    def strip(x):
+        ends = [(y - 0.8 * x) / mpmath.mpf(0.6) for y in (c, d)]
+        side = -1 if ends[0] > 0 else 1
+        return mpmath.npdf(x) * side * (mpmath.ncdf(side * ends[1]) - mpmath.ncdf(side * ends[0]))
+
+    return strip(b) * mpmath.quad(lambda x: strip(x) / strip(b), [max(a, b - 10), b - 0.1, b])
+
+
 def test_summing_over_one_discrete_marginal_leaves_the_others():
     matrix = correlation(3)
     marginals = [dist.Normal(double(0.0), 1), dist.Poisson(double(3.0)), dist.Normal(0.0, 1)]
@@ -163,9 +202,38 @@ def test_many_discrete_marginals_are_drawn_but_not_scored():
         law.log_prob(x[0])
 
 
-def test_the_edge_of_the_support_has_no_density():
-    law = rv.CopulaDistribution(rv.GaussianCopula(HALF), dist.Exponential(1.0))
-    assert law.log_prob([0.0, 1.0]) == -math.inf
+@pytest.mark.parametrize("second", [lambda r: dist.Beta(r, r), dist.Poisson], ids=["Beta", "count"])
+@pytest.mark.parametrize("method", ["log_prob", "cdf"])
+def test_a_masked_value_on_the_edge_spoils_no_gradient(second, method):
+    parameters = double([2.0, 1.5], requires_grad=True)
+    theta, rate = parameters
+    law = rv.CopulaDistribution(rv.ClaytonCopula(theta), [dist.Exponential(rate), second(rate)])
+    x = double([[0, 1], [0, 0], [1, 1 if second is dist.Poisson else 0.5]])
+    results = getattr(law, method)(x)
+    assert (results[:2] == (0 if method == "cdf" else -math.inf)).all()
+    alone = getattr(law, method)(x[2])
+    slopes = [torch.autograd.grad(y, parameters, retain_graph=True) for y in (results[2], alone)]
+    assert_close(*slopes)
+
+
+def test_saturated_probabilities_keep_their_density_and_finite_gradients():
+    logit, independent = torch.tensor(20.0, requires_grad=True), rv.ClaytonCopula(0.0)
+    for law, count in [
+        (dist.Bernoulli(logit.sigmoid()), 1),
+        (dist.Binomial(5, logit.sigmoid()), 5),
+        (dist.ZeroInflatedPoisson(logit, gate=1 - logit.sigmoid()), 20),
+    ]:
+        joint = rv.CopulaDistribution(rv.ClaytonCopula(2.0), [law, dist.Normal(0.0, 1.0)])
+        assert torch.autograd.grad(joint.log_prob([count, 1]), logit)[0].isfinite()
+    binomial = dist.Binomial(5, logits=logit)
+    assert binomial.mean == 5  # which leaves a rounded `probs` behind
+    law = rv.CopulaDistribution(independent, binomial.expand([2]))
+    assert_right(law.log_prob([4, 5]), math.log(5) - 20)
+
+
+def test_an_inverse_gamma_point_whose_square_overflows():
+    law = rv.CopulaDistribution(rv.ClaytonCopula(0.0, 1), dist.InverseGamma(0.2, 1.0))
+    assert_right(law.log_prob([1e25]), stats.invgamma(0.2).logpdf(1e25))
 
 
 def test_refusals():

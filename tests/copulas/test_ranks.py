@@ -107,6 +107,13 @@ def test_conversion_invents_no_ties(statistic):
         assert_right(statistic(form), expected(statistic, steps))
 
 
+def test_close_huge_integers_are_told_apart():
+    steps = np.array([[0, 1], [1, 2], [2, 4]])
+    for x in (2**60 + steps, steps.astype(np.uint64) + np.uint64(2**63 - 1)):
+        assert_right(pearson(x), np.corrcoef(steps.T))
+        assert_right(pseudo_observations(x)[:, 0], [0.25, 0.5, 0.75])
+
+
 def test_infinities_have_ranks_but_no_moments():
     x = [[-np.inf, 1], [0, 3], [np.inf, 2]]
     assert_right(kendall_tau(x)[0, 1], 1 / 3)

@@ -1,5 +1,7 @@
 """Bad input gets an error that names the cause."""
 
+import pickle
+
 import pytest
 import torch
 
@@ -105,3 +107,10 @@ def test_dependent_edges_have_no_log_prob():
     for law in laws:
         with pytest.raises(NotImplementedError, match="edges are not independent"):
             law.log_prob(EDGE)
+
+
+def test_a_changed_size_limit_is_stored():
+    law = rv.ErdosRenyi(10, 0.5)
+    law.max_entries = 50
+    with pytest.raises(ValueError, match="max_entries = 50"):
+        pickle.loads(pickle.dumps(law)).sample()

@@ -108,6 +108,18 @@ def test_the_posterior_mode_on_a_dependent_support():
     assert_close(guide()["z"], double([4, 2]), atol=0.02, rtol=0)
 
 
+def test_the_bijection_finds_the_edge_that_a_shifted_law_does_not_declare():
+    def later(x):
+        shift = dist.transforms.AffineTransform(x[..., 0], 1.0)
+        return dist.TransformedDistribution(dist.Exponential(double(1.0)), shift)
+
+    law = rv.SequentialInversion([dist.Gamma(double(2.0), 1.0), later])
+    transform, x = torch.distributions.biject_to(law.support), double([0.3, -2.0])
+    assert_right(transform(x), [math.exp(0.3), math.exp(0.3) + math.exp(-2)])
+    assert_right(transform.log_abs_det_jacobian(x, transform(x)), -1.7)
+    assert_close(transform.inv(transform(x)), x)
+
+
 def test_a_discrete_coordinate_has_no_rsample():
     law = rv.SequentialInversion([dist.Exponential(double(1.0)), lambda x: dist.Poisson(x[..., 0])])
     assert not law.has_rsample

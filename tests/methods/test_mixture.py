@@ -128,6 +128,25 @@ def test_laws_on_the_sphere_mix():
     assert law.support is rv.constraints.sphere
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda a: rv.CopulaDistribution(
+            rv.ClaytonCopula(a), [dist.Exponential(1.0), dist.Uniform(0.0, a)]
+        ),
+        lambda a: rv.RandomWalk(dist.Exponential(a), 3),
+        lambda a: rv.BrownianMotion([0, 1, 2], a),
+        lambda a: rv.UniformOrthogonal(3, special=a == 1),
+    ],
+    ids=["joint", "walk", "pinned", "frames"],
+)
+def test_every_point_of_a_shared_support_has_a_density(build):
+    law = rv.Mixture([1, 1], [build(1.0), build(2.0)])
+    transform = biject_to(law.support)
+    x = transform(torch.randn(50, *transform.inverse_shape(law.event_shape)))
+    assert law.log_prob(x).isfinite().all()
+
+
 def test_stock_float32_components_take_float64_values():
     law = rv.Mixture([1], [dist.MultivariateNormal(torch.zeros(2), torch.eye(2))])
     assert_right(law.log_prob(double([0, 0])), -math.log(2 * math.pi))
@@ -141,6 +160,8 @@ def test_stock_float32_components_take_float64_values():
         [dist.Poisson(2.0), dist.Normal(0.0, 1.0)],
         [dist.Delta(torch.tensor(0.0)), dist.Normal(0.0, 1.0)],
         [rv.UniformSimplex(2), rv.MultivariateNormal([0, 0], torch.eye(2))],
+        [rv.BrownianMotion([1, 2]), rv.BrownianBridge([1, 2], 0, 0, interval=(0, 2))],
+        [rv.RandomWalk(step, 2) for step in (rv.UniformSphere(2), rv.UniformBall(2))],
     ],
 )
 def test_laws_without_a_common_measure_are_drawn_but_not_scored(components):

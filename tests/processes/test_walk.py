@@ -21,6 +21,13 @@ STEPS = {
     "poisson": lambda: dist.Poisson(3.0),
     "categorical": lambda: dist.Categorical(torch.tensor([0.2, 0.3, 0.5])),
     "tenths": lambda: rv.DiscreteStep([-0.1, 0.1, 0.3]),
+    "mixture": lambda: dist.MixtureSameFamily(
+        dist.Categorical(torch.ones(2)), dist.Gamma(torch.tensor([0.3, 2.0]), 1.0)
+    ),
+    "copula": lambda: rv.ClaytonCopula(2.0),
+    "joint": lambda: rv.CopulaDistribution(
+        rv.ClaytonCopula(2.0), [dist.Exponential(1.0), dist.Gamma(0.5, 1.0)]
+    ),
     "vector": lambda: dist.MultivariateNormal(torch.zeros(2), torch.tensor([[2, 1.0], [1, 2]])),
     "matrix": lambda: rv.Wishart(9, torch.eye(2)),
 }
@@ -84,3 +91,19 @@ def test_the_log_jacobian_of_the_bijection():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_moves_are_told_apart_near_zero_and_recognised_far_out():
+    step = rv.DiscreteStep([-1, 1, -1000], [0.5, 0.49, 0.01], validate_args=False)
+    assert step.log_prob(0.0) == -math.inf
+    walk = rv.RandomWalk(rv.DiscreteStep([0.1, 0.2]), 100_000)
+    assert_right(walk.log_prob(walk.sample()), 100_000 * math.log(0.5))
+
+
+def test_a_step_law_keeps_its_float64_caches_to_itself():
+    """torch's `VonMises` makes them at its first draw, and would never accept without them."""
+    step = dist.VonMises(0.0, 1e5)
+    for _ in range(2):
+        x = rv.RandomWalk(step, 1).sample((10_000,))
+        assert x.dtype == torch.float32
+        assert len(x.unique()) > 9900

@@ -88,6 +88,8 @@ def test_arguments_broadcast_and_keep_their_dtype(name, dtype):
     got = function(torch.tensor(shapes, dtype=dtype), *others, points.tolist())
     assert got.dtype == dtype
     assert_right(got, oracle(shapes, *others, points))
+    many = point * np.linspace(0.1, 2, 6000)  # enough for a table for each shape
+    assert_right(function(shapes, *others, many), oracle(shapes, *others, many))
     assert function(first, *others, torch.empty(0, 2, dtype=dtype)).shape == (0, 2)
 
 

@@ -94,6 +94,21 @@ class Moments(NamedTuple):
         a, b = self.about(centre), other.about(centre)
         return Moments(count, centre, a.first + b.first, a.second + b.second)
 
+    def split_scatter(self, other: "Moments") -> tuple[Tensor, Tensor, Tensor]:
+        """The scatter of `self.plus(other)` as `within + weight gap gap'`, for a positive count.
+
+        If the two means are far apart, the second term would swamp the first.
+        """
+        self._require_match(other)
+        shift = _per_count(
+            other.first, other.count
+        ).detach()  # what rounding left out of the centre
+        own = other._replace(centre=torch.zeros_like(shift)).about(shift)
+        count, gap = self.count + other.count, (other.centre - self.mean) + shift
+        share = self.count / count
+        linear = _outer(own.first, 2 * share[..., None] * gap - _per_count(own.first, count))
+        return linalg.symmetrize(self.scatter + own.second + linear), gap, share * other.count
+
     def minus(self, other: "Moments") -> "Moments":
         rest = self.plus(Moments(-other.count, other.centre, -other.first, -other.second))
         empty = rest.count.abs() <= _EMPTY * self.count

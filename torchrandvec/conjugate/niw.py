@@ -209,13 +209,14 @@ class NormalInverseWishart(Distribution):
         self, moments: Moments, extra_df: Tensor, dtype: torch.dtype
     ) -> tuple["NormalInverseWishart", Tensor]:
         """This law merged with `moments`, and its `_log_mass` from before any rounding."""
-        merged = self._as_moments().plus(moments)
-        df = self._df.double() + extra_df
-        # Far from `loc` the scale is too ill conditioned for float32, but its factor is not.
-        factor = linalg.cholesky(merged.scatter)
+        prior = self._as_moments()
+        merged, df = prior.plus(moments), self._df.double() + extra_df
+        # Far from `loc` the scale is too ill conditioned for any dtype, but its factor is not.
+        within, gap, weight = prior.split_scatter(moments)
+        factor = linalg.add_outer_to_factor(linalg.cholesky(within), gap, weight)
         if self._validate_args:
             met = factor.isfinite().flatten(-2).all(-1)
-            require_that("the posterior scale", merged.scatter, met, "positive definite")
+            require_that("the posterior scale", within, met, "positive definite")
         dtype = torch.promote_types(dtype, self._loc.dtype)
         loc, count, new_df, tril = (t.to(dtype) for t in (merged.mean, merged.count, df, factor))
         law = NormalInverseWishart(loc, count, new_df, scale_tril=tril, validate_args=False)

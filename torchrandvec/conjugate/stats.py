@@ -57,6 +57,9 @@ class GaussianStats:
             require("count", count, stock.nonnegative)
             require_finite("mean", mean)
             require("scatter", scatter, constraints.symmetric)
+            values = torch.linalg.eigvalsh(scatter.detach().double())
+            semidefinite = values[..., 0] >= -constraints.ROUNDING * values[..., -1]
+            require_that("scatter", scatter, semidefinite, "positive semidefinite")
         self._dtype = mean.dtype
         self._moments = Moments.centred(count.double(), mean.double(), scatter.double())
 

@@ -104,7 +104,7 @@ class Copula(CubeDistribution):
         lower, upper = self._tail_dependence()
         return self._pairwise(lower), self._pairwise(upper)
 
-    # What a family provides, from its unexpanded parameters. The first four run in float64.
+    # What a family provides, from its unexpanded parameters. The first five run in float64.
 
     def _cdf(self, tails: Tails, num_points: int) -> Estimate:
         """`P(U <= u)`."""
@@ -112,6 +112,10 @@ class Copula(CubeDistribution):
 
     def _survival_cdf(self, tails: Tails, num_points: int) -> Estimate:
         """`P(1 - U <= u)`."""
+        raise NotImplementedError
+
+    def _discordant_cdf(self, tails: Tails) -> Tensor:
+        """`P(U[0] <= u[0], U[1] > u[1])` in two dimensions, with relative accuracy."""
         raise NotImplementedError
 
     def _rosenblatt(self, tails: Tails) -> Tails:

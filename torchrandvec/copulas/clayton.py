@@ -160,6 +160,10 @@ class ClaytonCopula(Copula):
             num_points,
         )
 
+    def _discordant_cdf(self, tails: Tails) -> Tensor:
+        first, second = (-tails.log_lower).unbind(-1)
+        return (-first).exp() * -torch.expm1(-rise(second - first, second, self._theta))
+
     def _rosenblatt(self, tails: Tails) -> Tails:
         height, exponentials = self._theta.new_zeros(()), []
         for j, depth in enumerate((-tails.log_lower).unbind(-1)):

@@ -101,6 +101,14 @@ class EllipticalCopula(Copula):
     def _survival_cdf(self, tails: Tails, num_points: int) -> Estimate:
         return self._cdf(tails, num_points)
 
+    def _discordant_cdf(self, tails: Tails) -> Tensor:
+        reflected = self._with_factor(
+            self._scale_tril * (2 * linalg.identity_like(self._scale_tril) - 1)
+        )
+        second = torch.arange(2, device=self._like.device) == 1
+        sides = (torch.where(second, a, b) for a, b in zip(tails.flipped, tails))
+        return reflected._cdf(Tails(*sides), 0).value
+
     def _cdf(self, tails: Tails, num_points: int) -> Estimate:
         if self._dim == 1:
             return exact(tails.probability[..., 0])

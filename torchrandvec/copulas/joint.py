@@ -105,7 +105,9 @@ class CopulaDistribution(Distribution):
         shape = self._copula._require_rows("value", value, self._event_shape[0])
         if self._validate_args:
             self._validate_sample(value)
-        result = law._copula.cdf(law._marginals.tails(value).probability)
+        inner, side = law._marginals.off_the_edges(value)
+        u = torch.where(side == 0, law._marginals.tails(inner).probability, (side + 1) / 2)
+        result = law._copula.cdf(u)
         return result.expand(torch.broadcast_shapes(shape, self._batch_shape))
 
     def condition(self, index: Index, value: TensorLike) -> "CopulaDistribution":
@@ -138,6 +140,10 @@ class CopulaDistribution(Distribution):
         return self._marginals.quantile(self._copula._draw_tails(shape, generator))
 
     def _log_prob(self, value: Tensor) -> Tensor:
+        inner, side = self._marginals.off_the_edges(value)
+        return self._log_prob_inside(inner).masked_fill(side.any(-1), -math.inf)
+
+    def _log_prob_inside(self, value: Tensor) -> Tensor:
         if self._discrete:
             wide = self if value.dtype == torch.float64 else self._widened()
             return wide._log_prob_of_cell(value.double()).to(value.dtype)

@@ -62,12 +62,21 @@ def log_rectangle(copula: Copula, low: Tensor, high: Tensor, value: Tensor | Non
     ends = ends.expand(2, *torch.broadcast_shapes(ends.shape[1:], (*copula.batch_shape, 2)))
     first, second = pick(ends[..., 0], (0, 0, 1, 1), 0), pick(ends[..., 1], (0, 1, 0, 1), 0)
     corners = Tails.of_log_odds(torch.stack([first, second], -1))
-    below, above = copula._cdf(corners, 8).value, copula._survival_cdf(corners.flipped, 8).value
-    # Counting from the nearer corner of the square keeps the terms small.
-    terms = torch.where(below[3] < above[0], below, above)
+    swapped = Tails(*(side.flip(-1) for side in corners))  # every family is exchangeable
+    quadrants = torch.stack(
+        [
+            copula._cdf(corners, 8).value,
+            copula._survival_cdf(corners.flipped, 8).value,
+            -copula._discordant_cdf(corners),
+            -copula._discordant_cdf(swapped),
+        ]
+    )
+    # Counting from the emptiest corner of the square keeps the terms small.
+    size, best = quadrants.detach().abs().amax(1).min(0)
+    terms = quadrants.gather(0, best.expand(1, 4, *best.shape))[0]
     mass = terms[0] - terms[1] - terms[2] + terms[3]
     empty = (low >= high).any(-1)
-    resolved = (mass > _RESOLUTION * terms.amax(0)) | empty
+    resolved = (mass > _RESOLUTION * size) | empty
     if value is not None:
         expected = "likely enough under the copula for its probability to outlast rounding"
         require_that("value", value.expand(ends.shape[1:]), resolved, expected)

@@ -87,13 +87,20 @@ class Marginals:
         parts = [marginals.tails(law, column) for law, column in self._paired(x)]
         return Tails(*(self._joined(side) for side in zip(*parts)))
 
+    def off_the_edges(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`marginals.off_the_edges` for every coordinate."""
+        parts = [marginals.off_the_edges(law, column) for law, column in self._paired(x)]
+        return self._joined([inner for inner, _ in parts]), self._joined(
+            [side for _, side in parts]
+        )
+
     def quantile(self, tails: Tails) -> Tensor:
         pairs = zip(self._paired(tails.log_lower), self._paired(tails.log_upper))
         return self._joined([marginals.quantile(law, Tails(a, b)) for (law, a), (_, b) in pairs])
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The sum of the log densities of the coordinates."""
-        first, *others = (law.log_prob(column) for law, column in self._paired(x))
+        first, *others = (marginals.log_prob(law, column) for law, column in self._paired(x))
         return sum(others, first) if self.listed else first.sum(-1)
 
     def each(self, quantity: Callable[[Distribution], Tensor]) -> Tensor:

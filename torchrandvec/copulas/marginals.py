@@ -14,6 +14,7 @@ from torch import distributions as stock
 from torch.distributions import Distribution
 
 from ..core.autodiff import attach_slopes, first_order
+from ..core.casting import cast_law
 from ..core.foreign import is_discrete, require_scalar_law
 from ..core.storage import tensors_in
 from ..special.tails import Tails
@@ -35,6 +36,27 @@ def quantile(law: Distribution, tails: Tails) -> Tensor:
     rule = _rule(law)
     x = rule.quantile(law, tails)
     return x if is_discrete(law) else _inside(x, *rule.edges(law))
+
+
+def off_the_edges(law: Distribution, x: Tensor) -> tuple[Tensor, Tensor]:
+    """`x` with an inner point where it lies on an edge, and -1, 0 or 1 for the edge that it was on.
+
+    There a tail is infinite, and would turn the gradients of all other points into NaN.
+    """
+    if is_discrete(law):
+        return x, torch.zeros_like(x)
+    low, high = ((x.new_zeros(()) + edge).detach() for edge in _rule(law).edges(law))
+    side = (x >= high).to(x.dtype) - (x <= low).to(x.dtype)
+    first = torch.where(low.isinf(), -1 - 2 * high.abs().nan_to_num(0.0, 0.0), low)
+    last = torch.where(high.isinf(), 1 + 2 * low.abs().nan_to_num(0.0, 0.0), high)
+    return torch.where(side == 0, x, (first + last) / 2), side
+
+
+def log_prob(law: Distribution, x: Tensor) -> Tensor:
+    """`law.log_prob`. A transform's Jacobian can underflow float32 where the density does not."""
+    if isinstance(law, stock.TransformedDistribution):
+        return cast_law(law, torch.float64).log_prob(x.double()).to(x.dtype)
+    return law.log_prob(x)
 
 
 def require_quantile(name: str, law: Any) -> None:

@@ -119,7 +119,7 @@ class _ZeroInflated(_Discrete):
 
     def log_odds(self, law: Any, k: Tensor) -> Tensor:
         base = Tails.of_log_odds(_count_rule(law.base_dist).log_odds(law.base_dist, k))
-        gate = Tails.of(law.gate.double())
+        gate = Tails.of(_fixed_at_the_ends(law.gate.double()))
         lower = torch.logaddexp(gate.log_lower, gate.log_upper + base.log_lower)
         return lower - gate.log_upper - base.log_upper
 
@@ -150,9 +150,21 @@ class _Enumerated(_Discrete):
 
 def _odds(law: Any) -> Tensor:
     """`probs / (1 - probs)`, from whichever parameter was given: the derived one is clamped."""
-    given = next(name for name in law.__dict__ if name in ("probs", "logits"))
-    value = getattr(law, given).double()
-    return value.exp() if given == "logits" else value / (1 - value)
+    held = vars(law)
+    if next(name for name in held if name in ("probs", "logits")) == "logits":
+        return law.logits.double().exp()
+    probs = _fixed_at_the_ends(law.probs.double())
+    odds = probs / (1 - probs)
+    if "logits" in held and law.logits.requires_grad == probs.requires_grad:
+        # `expand` stores `probs` first, even where they were rounded from the logits.
+        derived = law.logits.float().sigmoid() == probs.float()
+        return torch.where(derived, law.logits.double().exp(), odds)
+    return odds
+
+
+def _fixed_at_the_ends(probs: Tensor) -> Tensor:
+    """At exactly 0 or 1 the slope is zero, as in torch's own laws, where it would be NaN."""
+    return torch.where((probs == 0) | (probs == 1), probs.detach(), probs)
 
 
 def _count_rule(law: Any) -> Any:

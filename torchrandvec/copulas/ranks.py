@@ -111,6 +111,9 @@ def _exact(x: TensorLike, validate_args: bool | None) -> tuple[Tensor, torch.dty
         data = x.long() if x.dtype in (torch.int64, torch.int32) else data
     elif not isinstance(x, (list, tuple)) and np.asarray(x).dtype.kind == "i":
         data = torch.as_tensor(np.array(x, np.int64, order="C"), device=data.device)
+    elif not isinstance(x, (list, tuple)) and np.asarray(x).dtype == np.uint64:
+        lowered = np.array(x, order="C") ^ np.uint64(1 << 63)  # by 2^63, which keeps the order
+        data = torch.as_tensor(lowered.view(np.int64), device=data.device)
     elif dtype != torch.float64:
         data = as_tensor_like("x", x, data.new_empty((), dtype=torch.float64))
     if validating(validate_args):
@@ -148,6 +151,8 @@ def _average_ranks(data: Tensor) -> Tensor:
 def _correlation(data: Tensor) -> Tensor:
     # Moving the origin to a row first is exact for data far from zero.
     centred = data.double() - data[..., :1, :].detach()
+    if not data.is_floating_point():  # and integers may be too close for float64 to tell apart
+        centred = torch.where(centred.abs() < 2.0**62, (data - data[..., :1, :]).double(), centred)
     centred = centred / centred.detach().abs().amax(-2, keepdim=True)  # squares could overflow
     centred = centred - linalg.column_sums(centred)[..., None, :] / data.shape[-2]
     scatter = linalg.symmetrize(linalg.cross_products(centred, centred))

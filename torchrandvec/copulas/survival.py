@@ -97,6 +97,9 @@ class SurvivalCopula(Copula):
     def _survival_cdf(self, tails: Tails, num_points: int) -> Estimate:
         return self._copula._cdf(tails, num_points)
 
+    def _discordant_cdf(self, tails: Tails) -> Tensor:
+        return self._copula._discordant_cdf(Tails(*(side.flip(-1) for side in tails.flipped)))
+
     def _rosenblatt(self, tails: Tails) -> Tails:
         return self._copula._rosenblatt(tails.flipped).flipped
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from .storage import tensors_in
+from .storage import attributes_of, tensors_in
 
 L = TypeVar("L", bound=Distribution)
 
@@ -32,7 +32,7 @@ def _cast(item: Any, dtype: torch.dtype, copies: dict[int, Any]) -> Any:
         return item
     if id(item) not in copies:
         copy = copies[id(item)] = object.__new__(type(item))
-        state = vars(item)
+        state = attributes_of(item)
         if isinstance(item, Transform) and not isinstance(state.get("_inv"), Transform):
             state = {**state, "_inv": None}  # a weak reference to the original's inverse
         vars(copy).update(_cast(state, dtype, copies))

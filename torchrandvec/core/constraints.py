@@ -5,7 +5,7 @@ our own, so that filling the registries replaces no entry of torch or Pyro. Pyro
 pickles them by module and class name: neither may change.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -25,6 +25,10 @@ class Constraint(stock.Constraint):
     def surely_holds(self, value: Tensor) -> bool:
         """A cheap test of all events at once, for the tuned path. False means only "check"."""
         return False
+
+    def measure(self) -> Hashable:
+        """What else than its type sets the measure of densities here: a key, or an inner set."""
+        return None
 
     def check(self, value: Tensor) -> Tensor:
         valid, *others = self.conditions(value.detach(), ROUNDING).values()
@@ -176,6 +180,10 @@ class ProductSupport(Constraint):
             f"in {factor} at coordinate {j}": factor.check(value[..., j])
             for j, factor in enumerate(self.factors)
         }
+
+    def measure(self) -> Hashable:
+        counted = tuple(factor.is_discrete for factor in self.factors)
+        return counted if len(set(counted)) > 1 else None
 
     def __repr__(self) -> str:
         return f"ProductSupport({list(self.factors)})"

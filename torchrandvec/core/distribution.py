@@ -45,6 +45,8 @@ class Distribution(TorchDistribution):
     _in_blocks = True
     # If set, a finite density and these cheap checks prove that a value is in the support.
     _screen: tuple[Constraint, ...] | None = None
+    # Attributes that a caller may set, and that are stored beside the arguments.
+    _settings: tuple[str, ...] = ()
     _memo: dict[str, Any] | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -168,6 +170,8 @@ class Distribution(TorchDistribution):
         return draws.view(shape + self._event_shape)
 
     def _require_generator(self, generator: Generator | None) -> None:
+        if not (generator is None or isinstance(generator, Generator)):
+            raise ValueError(f"generator must be a torch.Generator, but got {generator!r}")
         if generator is not None and generator.device.type != self._like.device.type:
             raise ValueError(
                 f"generator must be on the parameters' device, {self._like.device}, "
@@ -238,7 +242,7 @@ class Distribution(TorchDistribution):
     def __getstate__(self) -> dict[str, Any]:
         attributes = dict(self.__dict__)
         if self._library_class() is type(self):
-            kept = ("has_rsample", "_validate_args", "_batch_shape")
+            kept = ("has_rsample", "_validate_args", "_batch_shape", *self._settings)
             attributes = {name: attributes[name] for name in kept if name in attributes}
         return {"format": storage.FORMAT, "arguments": self._arguments, "attributes": attributes}
 

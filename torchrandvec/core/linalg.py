@@ -46,6 +46,16 @@ def cholesky_of_inverse(matrix: Tensor) -> Tensor:
     return invert_lower(cholesky(matrix.flip(-2, -1)).flip(-2, -1).mT)
 
 
+def add_outer_to_factor(tril: Tensor, vector: Tensor, weight: Tensor) -> Tensor:
+    """The lower factor of `tril tril' + weight vector vector'`, however large the second term."""
+    white = torch.linalg.solve_triangular(tril, vector[..., None], upper=False)
+    weighted = weight[..., None, None] * white
+    after = 1 + (weighted * white).mT.cumsum(-1)
+    before = torch.nn.functional.pad(after[..., :-1], (1, 0), value=1.0)
+    inner = (weighted * white.mT).tril(-1) + after * identity_like(tril)
+    return matmul(tril, inner * after.rsqrt() * before.rsqrt())
+
+
 def symmetrize(matrix: Tensor) -> Tensor:
     """The symmetric part."""
     return (matrix + matrix.mT) * 0.5

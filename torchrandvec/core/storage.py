@@ -5,11 +5,12 @@ signatures are stable. A new format needs a new number here and a migration in `
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution, Transform
+from torch.distributions.utils import lazy_property
 from torch.nn import Module
 
 FORMAT = 1
@@ -26,13 +27,22 @@ def check_format(state: dict[str, Any], what: str) -> None:
 
 def deep_copy(state: Any, memo: dict[int, Any]) -> Any:
     """`copy.deepcopy`, except that a tensor inside a graph is copied as a leaf, as by pickle."""
-    for tensor in tensors_in(state):
+    for tensor in tensors_in(state, vars):
         if not tensor.is_leaf and id(tensor) not in memo:
             memo[id(tensor)] = tensor.detach().clone().requires_grad_()
     return copy.deepcopy(state, memo)
 
 
-def tensors_in(value: Any) -> Iterator[Tensor]:
+def attributes_of(item: Any) -> dict[str, Any]:
+    """`vars(item)` without private caches, such as the float64 copies that `VonMises` keeps."""
+    return {
+        name: value
+        for name, value in vars(item).items()
+        if not (name.startswith("_") and isinstance(getattr(type(item), name, None), lazy_property))
+    }
+
+
+def tensors_in(value: Any, attributes: Callable[[Any], Any] = attributes_of) -> Iterator[Tensor]:
     """Every tensor held by `value`, through containers, distributions, transforms and modules."""
     pending, seen = [value], set()
     while pending:
@@ -43,6 +53,6 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
         if isinstance(item, Tensor):
             yield item
         elif isinstance(item, (Distribution, Transform, Module)):
-            pending.extend(vars(item).values())
+            pending.extend(attributes(item).values())
         elif isinstance(item, (dict, list, tuple)):
             pending.extend(item.values() if isinstance(item, dict) else item)

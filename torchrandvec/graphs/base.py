@@ -22,6 +22,7 @@ class RandomGraph(Distribution):
     support = constraints.adjacency
     #: The most numbers that one result may hold: a single matrix of 32,768 nodes.
     max_entries = 1 << 30
+    _settings = ("max_entries",)
     _advice = "use sample_edges() for a large graph, or draw fewer at a time"
 
     @property

@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import torch
 from torch import Tensor
+from torch.distributions import ComposeTransform, Transform, biject_to, transform_to
 from torch.distributions import Distribution as Law
-from torch.distributions import Transform, biject_to, transform_to
 from torch.distributions import constraints as stock
 
 from ..core import constraints, foreign
@@ -93,6 +93,8 @@ class ChainTransform(Transform):
 
 
 def _onto(law: Law) -> Transform:
+    if outside.is_change_of_variables(law) and foreign.support_of(law.base_dist) is not stock.real:
+        return ComposeTransform([_onto(law.base_dist), *law.transforms])
     return biject_to(foreign.support_of(law))
 
 

@@ -144,7 +144,8 @@ class Mixture(Distribution):
     def _log_densities(self, value: Tensor) -> Tensor:
         discrete = [foreign.is_discrete(law) for law in self.components]
         parts = [foreign.support_of(law) for law in self.components]
-        if not all(discrete) and (any(discrete) or not supports.share_a_measure(parts)):
+        readable = self._validate_args or on_host(value)  # a measure can depend on values
+        if len(set(discrete)) > 1 or (readable and not supports.share_a_measure(parts)):
             raise NotImplementedError(
                 "this Mixture has no log_prob: its components have no density against one measure, "
                 "as when discrete and continuous laws, or a sphere and a volume, are mixed"

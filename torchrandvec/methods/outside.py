@@ -17,7 +17,7 @@ def contains(law: Law, value: Tensor) -> Tensor:
     inside = support_of(law).check(value)
     if isinstance(law, WRAPPERS):
         in_base = contains(law.base_dist, value)
-    elif _is_change_of_variables(law):
+    elif is_change_of_variables(law):
         in_base = contains(law.base_dist, ComposeTransform(law.transforms).inv(value.detach()))
     else:
         return inside
@@ -30,7 +30,7 @@ def some_point(law: Law, like: Tensor) -> Tensor:
     with torch.no_grad():
         if isinstance(law, WRAPPERS):
             return some_point(law.base_dist, like)
-        if _is_change_of_variables(law):
+        if is_change_of_variables(law):
             return ComposeTransform(law.transforms)(some_point(law.base_dist, like))
         support = support_of(law)
         if support.is_discrete and hasattr(support, "lower_bound"):
@@ -62,7 +62,7 @@ def log_prob_anywhere(law: Law, value: Tensor) -> tuple[Tensor, Tensor]:
     return log_prob, safe
 
 
-def _is_change_of_variables(law: Law) -> TypeGuard[TransformedDistribution]:
+def is_change_of_variables(law: Law) -> TypeGuard[TransformedDistribution]:
     """Whether the density is the base's, so that the declared support may be too wide.
 
     A shifted exponential, for one, declares the whole line.

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -25,8 +25,7 @@ _INTERVALS = (
 _THIN_SETS = (
     (constraints.sphere, pyro_constraints.sphere),
     (stock.simplex,),
-    (constraints.stiefel,),
-    (frame_constraints.special_orthogonal,),
+    (constraints.stiefel, frame_constraints.special_orthogonal),
     (constraints.positive_definite, stock.positive_definite, constraints.symmetric),
     (constraints.correlation_matrix, pyro_constraints.corr_matrix),
     (constraints.lower_cholesky, stock.lower_cholesky),
@@ -52,7 +51,7 @@ class Union(constraints.Constraint):
 
 
 def share_a_measure(supports: Sequence[stock.Constraint]) -> bool:
-    """Whether continuous laws on these supports have densities against one measure."""
+    """Whether laws on these supports have densities against one measure."""
     return len({_thin_set(support) for support in supports}) == 1
 
 
@@ -60,11 +59,17 @@ def enclosing(supports: Sequence[stock.Constraint], like: Tensor) -> stock.Const
     """A set that holds all `supports`, with a bijection from real space wherever one is known."""
     event_dim = supports[0].event_dim
     cores = [entry_constraint(support) for support in supports]
-    if all(core is cores[0] for core in cores):
+    if all(_alike(core, cores[0]) for core in cores):
         return supports[0]
     if not any(support.is_discrete for support in supports) and share_a_measure(supports):
-        if _thin_set(cores[0]) is not None and all(c is not constraints.symmetric for c in cores):
+        if all(isinstance(core, constraints.Stiefel) for core in cores):
+            joined = event_dim - constraints.stiefel.event_dim
+            return stock.independent(constraints.stiefel, joined) if joined else constraints.stiefel
+        if isinstance(_thin_set(cores[0]), int) and constraints.symmetric not in cores:
             return next((s for s in supports if isinstance(s, constraints.Constraint)), supports[0])
+        products = [s.factors for s in supports if isinstance(s, constraints.ProductSupport)]
+        if len(products) == len(supports):
+            return constraints.ProductSupport([enclosing(each, like) for each in zip(*products)])
         cores = [stock.unit_interval if c is constraints.open_unit_cube else c for c in cores]
         hull: stock.Constraint = stock.real
         if all(isinstance(core, _INTERVALS) for core in cores):
@@ -74,9 +79,28 @@ def enclosing(supports: Sequence[stock.Constraint], like: Tensor) -> stock.Const
     return Union(supports)
 
 
-def _thin_set(support: stock.Constraint) -> int | None:
-    kind = type(entry_constraint(support))
-    return next((i for i, row in enumerate(_THIN_SETS) if kind in map(type, row)), None)
+def _alike(first: Any, second: Any) -> bool:
+    """Whether two constraints, or two of their parts, are built alike."""
+    if first is second or type(first) is not type(second):
+        return first is second
+    if isinstance(first, Tensor):
+        return torch.equal(first, second)
+    if isinstance(first, stock.Constraint):
+        return _alike(tuple(vars(first).values()), tuple(vars(second).values()))
+    if isinstance(first, tuple):
+        return len(first) == len(second) and all(map(_alike, first, second))
+    return bool(first == second)
+
+
+def _thin_set(support: stock.Constraint) -> Hashable:
+    """A key for the measure of densities on the support; None for volume and for counting."""
+    core = entry_constraint(support)
+    own = core.measure() if isinstance(core, constraints.Constraint) else None
+    if isinstance(own, stock.Constraint):
+        inner = _thin_set(own)
+        return None if inner is None else (type(core), inner)
+    rows = (i for i, row in enumerate(_THIN_SETS) if type(core) in map(type, row))
+    return next(rows, own)
 
 
 def _hull(intervals: Sequence[stock.Constraint], like: Tensor) -> stock.Constraint:

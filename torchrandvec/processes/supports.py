@@ -1,10 +1,12 @@
 """The sets in which paths lie. `bijections` maps unconstrained numbers onto the continuous ones."""
 
+from collections.abc import Hashable
+
 import torch
 from torch import Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core.constraints import Constraint
+from ..core.constraints import Constraint, OpenUnitCube, ProductSupport
 from ..core.foreign import entry_constraint
 from ..core.parameters import broadcast_shapes
 from .sequences import sequence_first, sequence_holds
@@ -38,25 +40,40 @@ class Walk(Constraint):
         edge of an interval, such as a tiny positive step that left no trace, is taken as inside.
         """
         path = sequence_first(path, self.event_dim - 1, self.batch_dim)
-        steps = differences(path, 0)
-        entry = entry_constraint(self.step)
-        if self.is_discrete or entry.event_dim:
-            return steps
-        precision = torch.finfo(path.dtype)
-        for name, inward in (("lower_bound", 1), ("upper_bound", -1)):
-            bound = getattr(entry, name, None)
-            if bound is not None:
-                bound = bound.detach() if isinstance(bound, Tensor) else bound
-                fixed = steps.detach()
-                slack = precision.eps * (path.detach().abs() + fixed.abs()) + precision.tiny
-                depth = inward * (fixed - bound)
-                inside = (bound + inward * slack) + (steps - fixed)
-                steps = torch.where((depth <= 0) & (depth >= -2 * slack), inside, steps)
-        return steps
+        steps, precision = differences(path, 0), torch.finfo(path.dtype)
+        slack = precision.eps * (path.detach().abs() + steps.detach().abs()) + precision.tiny
+        return _rounded_into(self.step, steps, slack)
+
+    def measure(self) -> Hashable:
+        return self.step
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         valid = sequence_holds(self.step, self.steps(value))
         return {f"a path from 0 whose steps are in {self.step}": valid}
+
+
+def _rounded_into(constraint: stock.Constraint, steps: Tensor, slack: Tensor) -> Tensor:
+    """The steps, with those that miss `constraint` by about `slack` moved into it."""
+    entry = entry_constraint(constraint)
+    if isinstance(entry, Moves):
+        return entry.rounded(steps, 4 * slack)
+    if isinstance(entry, ProductSupport):
+        columns = map(_rounded_into, entry.factors, steps.unbind(-1), slack.unbind(-1))
+        return torch.stack(list(columns), -1)
+    if entry.is_discrete:
+        return steps
+    entry = stock.unit_interval if isinstance(entry, OpenUnitCube) else entry
+    mixed = hasattr(entry, "base_constraint")  # `MixtureSameFamily`, with components last
+    for name, inward in (("lower_bound", 1), ("upper_bound", -1)):
+        bound = getattr(getattr(entry, "base_constraint", entry), name, None)
+        if bound is None or entry.event_dim:
+            continue
+        if isinstance(bound, Tensor):
+            bound = (inward * (inward * bound).amin(-1) if mixed else bound).detach()
+        depth = inward * (steps.detach() - bound)
+        inside = (bound + inward * slack) + (steps - steps.detach())
+        steps = torch.where((depth <= 0) & (depth >= -2 * slack), inside, steps)
+    return steps
 
 
 class Moves(Constraint):
@@ -69,10 +86,19 @@ class Moves(Constraint):
 
     def nearest(self, value: Tensor) -> Tensor:
         """For each move, on a new last axis, whether `value` counts as that move."""
+        distances, gaps = self._distances(value), self._distances(self.moves)
+        gap = torch.where(gaps > 0, gaps, self.moves.abs().amax() * 2).amin()
+        return distances <= torch.minimum(distances.amin(-1, keepdim=True), _MOVE_TOLERANCE * gap)
+
+    def rounded(self, value: Tensor, slack: Tensor) -> Tensor:
+        """`value`, or the nearest move where every entry is within `slack` of it."""
+        index = self._distances(value).argmin(-1)
+        move = self.moves.index_select(0, index.reshape(-1)).view(value.shape).to(value.dtype)
+        return torch.where((value - move).abs() <= slack, move, value)
+
+    def _distances(self, value: Tensor) -> Tensor:
         distances = (value.detach().unsqueeze(-1 - self.event_dim) - self.moves).abs()
-        distances = distances.amax(-1) if self.event_dim else distances
-        limit = _MOVE_TOLERANCE * self.moves.abs().amax()
-        return distances <= torch.minimum(distances.amin(-1, keepdim=True), limit)
+        return distances.amax(-1) if self.event_dim else distances
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {"one of the moves": self.nearest(value).any(-1)}
@@ -95,6 +121,10 @@ class Pinned(Constraint):
         ends = "its start" if self.end is None else "its start and its end"
         phrase = f"a path that meets {ends} and has one value at each time"
         return {phrase: (still | (self.gaps > 0)).all(-1) & value.isfinite().all(-1)}
+
+    def measure(self) -> Hashable:
+        fixed = frozenset((self.gaps == 0).sum(-1).flatten().tolist())
+        return fixed if any(fixed) else None
 
     def surely_holds(self, value: Tensor) -> bool:
         if self.gaps.dim() > 1:
@@ -145,6 +175,9 @@ class SticksAndAtoms(Constraint):
         """The atoms, along the first axis."""
         rows = sequence_first(value[..., 1:], 1, self.batch_dim)
         return rows.reshape(rows.shape[:-1] + self.atom_shape)
+
+    def measure(self) -> Hashable:
+        return self.atom
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {

@@ -89,8 +89,8 @@ def _walk_kl(p: RandomWalk, q: RandomWalk) -> Tensor:
 class DiscreteStep(Distribution):
     """One of `k` given moves: the step of a walk on a lattice.
 
-    A value counts as the nearest move if it is off by at most 0.1% of the longest, which absorbs
-    the rounding of a walk's positions.
+    A value counts as the nearest move if it is off by at most 0.1% of the least gap between moves.
+    A walk allows for the rounding of its positions as well.
 
     Args:
         moves: numbers of shape `(k,)`, or vectors of shape `(k, d)`; one set for the whole batch.
@@ -148,7 +148,8 @@ class DiscreteStep(Distribution):
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         totals = self._probs.double().cumsum(-1)
         levels = noise.uniform((*shape, 1), totals, generator) * totals[..., -1:]
-        return self.moves[(totals[..., :-1] < levels).sum(-1)]
+        choice = (totals[..., :-1] < levels).sum(-1)
+        return self.moves.index_select(0, choice.reshape(-1)).view(shape + self.event_shape)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         return (self._probs * self.support.nearest(value)).sum(-1).log()

@@ -62,6 +62,7 @@ def interpolated(
     starts = torch.arange(sets, dtype=torch.int32, device=x.device) * (_PIECES + 2)
 
     def look_up(x: Tensor, width: Tensor, start: Tensor, *parameters: Tensor) -> Tensor:
+        x = torch.broadcast_tensors(x, start)[0]
         position = (x / width).nan_to_num_(_PIECES).clamp_(-_PIECES / 2 - 1, _PIECES / 2)
         piece = position.floor()
         offset = position.sub_(piece).sub_(0.5).reshape(-1)
