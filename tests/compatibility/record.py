@@ -21,7 +21,7 @@ STORED = HERE / "stored"
 
 def describe(member):
     """A callable's parameters as `kind name[=default]`; None for anything else."""
-    if not (inspect.isclass(member) or inspect.isroutine(member)):
+    if not (inspect.isclass(member) or (inspect.isroutine(member) and callable(member))):
         return None
     return [
         f"{each.kind.name} {each.name}"

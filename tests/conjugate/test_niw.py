@@ -185,7 +185,7 @@ def test_divergence():
         ((rows(2), [1, 1, 1]), r"weights must have shape \(..., 2\)"),
         ((Stats.from_data(rows(2)), [1, 1]), "weights must be None"),
         (
-            (Stats(1, torch.zeros(4), -9 * torch.eye(4)),),
+            (Stats(1, torch.zeros(4), -9 * torch.eye(4), validate_args=False),),
             "posterior scale must be positive definite",
         ),
     ],

@@ -56,7 +56,7 @@ def test_tuned_and_plain_densities_agree(case, monkeypatch):
         with accelerator_path():
             plain = case.make(values).log_prob(x)
         assert_close(law.log_prob(x), plain, rtol=1e-9, atol=1e-9)
-        if batch_shape and not case.moves_support:  # a value that broadcasts against the batch
+        if law.batch_shape and not case.moves_support:  # a value shared by the batch
             shared = x[:, :, :1]
             assert_close(law.log_prob(shared), law.log_prob(shared.expand_as(x)))
         assert all(map(torch.equal, before, (x, *values.values())))

@@ -9,6 +9,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from scipy import stats
+from torch.testing import assert_close
 
 import torchrandvec as rv
 from tests.copulas import oracles

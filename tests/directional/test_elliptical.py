@@ -178,7 +178,10 @@ def test_refusals():
     gamma, shifted = dist.Gamma(2.0, 1.0), transforms.AffineTransform(-1.0, 1.0)
     for message, call in [
         ("radius must be a torch distribution", lambda: rv.SphericallySymmetric(1.0, 3)),
-        ("radius must be a scalar law", lambda: rv.SphericallySymmetric(rv.UniformBall(2), 3)),
+        (
+            "radius must be a scalar distribution",
+            lambda: rv.SphericallySymmetric(rv.UniformBall(2), 3),
+        ),
         ("can be negative", lambda: rv.SphericallySymmetric(dist.Normal(5.0, 1.0), 3)),
         ("can be negative", lambda: rv.SphericallySymmetric(dist.Uniform(-1.0, 1.0), 3)),
         (

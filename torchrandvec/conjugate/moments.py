@@ -100,9 +100,7 @@ class Moments(NamedTuple):
         If the two means are far apart, the second term would swamp the first.
         """
         self._require_match(other)
-        shift = _per_count(
-            other.first, other.count
-        ).detach()  # what rounding left out of the centre
+        shift = _per_count(other.first, other.count).detach()  # the rounding of the centre
         own = other._replace(centre=torch.zeros_like(shift)).about(shift)
         count, gap = self.count + other.count, (other.centre - self.mean) + shift
         share = self.count / count

@@ -90,9 +90,8 @@ class Marginals:
     def off_the_edges(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`marginals.off_the_edges` for every coordinate."""
         parts = [marginals.off_the_edges(law, column) for law, column in self._paired(x)]
-        return self._joined([inner for inner, _ in parts]), self._joined(
-            [side for _, side in parts]
-        )
+        inner, side = (self._joined(each) for each in zip(*parts))
+        return inner, side
 
     def quantile(self, tails: Tails) -> Tensor:
         pairs = zip(self._paired(tails.log_lower), self._paired(tails.log_upper))
