@@ -25,7 +25,9 @@ def step_of(case, count):
 def test_compiled_step_gives_the_eager_results(case):
     values, point = case.values(requires_grad=True), case.make().sample((3,))
     step = step_of(case, case.draws // 20)
-    compiled = torch.compile(step, backend="aot_eager", fullgraph="one_graph" not in case.lacks)
+    # Older releases of torch trace less of Python, and need only give the right results.
+    one_graph = "one_graph" not in case.lacks and torch.__version__ >= "2.13"
+    compiled = torch.compile(step, backend="aot_eager", fullgraph=one_graph)
     x, log_prob = compiled(values, point)
     laws.check_draws(case, x.detach())
 

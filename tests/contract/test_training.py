@@ -1,5 +1,6 @@
-"""Autocast, `torch.func` and `torch.compile`."""
+"""Autocast, deterministic mode and `torch.func`."""
 
+import pyro
 import pytest
 import torch
 from torch.testing import assert_close
@@ -49,7 +50,16 @@ def test_deterministic_algorithms_are_enough(case):
         x.sum().backward()
 
 
+@pytest.fixture
+def _validation_where_torch_can_map_it():
+    try:
+        torch.func.vmap(torch.distributions.Normal(0.0, 1.0).log_prob)(torch.zeros(2))
+    except RuntimeError:  # older releases cannot, which shows where a class wraps a stock law
+        pyro.enable_validation(False)
+
+
 @for_cases(has_density)
+@pytest.mark.usefixtures("_validation_where_torch_can_map_it")
 def test_vmap_over_values(case):
     law = case.make()
     x = law.sample((3,))
@@ -57,6 +67,7 @@ def test_vmap_over_values(case):
 
 
 @for_cases(lambda case: has_density(case) and has_parameters(case))
+@pytest.mark.usefixtures("_validation_where_torch_can_map_it")
 def test_per_sample_gradients_with_torch_func(case):
     def log_prob(values, x):
         return case.make(values).log_prob(x)

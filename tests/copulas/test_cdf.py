@@ -141,10 +141,10 @@ def test_quasi_monte_carlo_is_reproducible_and_within_its_error(df, u):
 
 def test_coordinates_are_reordered_together_with_the_matrix():
     matrix, u = correlation(4), np.array([[0.9, 0.2, 0.6, 0.4], [0.3, 0.8, 0.7, 0.5]])
-    normal = stats.multivariate_normal(cov=matrix.numpy(), abseps=1e-6, releps=0, seed=0)
-    assert_close(
-        rv.GaussianCopula(matrix).cdf(u), double(normal.cdf(stats.norm.ppf(u))), rtol=0, atol=2e-5
+    normal = stats.multivariate_normal.cdf(
+        stats.norm.ppf(u), cov=matrix.numpy(), abseps=1e-6, releps=0
     )
+    assert_close(rv.GaussianCopula(matrix).cdf(u), double(normal), rtol=0, atol=2e-5)
     student = stats.multivariate_t(shape=matrix.numpy(), df=3, seed=0)
     expected = student.cdf(stats.t.ppf(u, 3), maxpts=100_000, random_state=0)
     assert_close(rv.TCopula(3, matrix).cdf(u), double(expected), rtol=0, atol=5e-5)

@@ -121,7 +121,8 @@ def test_a_point_whose_square_overflows_keeps_its_density(path):
 def test_draws_of_a_heavy_tail_and_the_gradient_in_df():
     x = student(df=0.2).sample((50_000,), generator=seeded()) - LOC
     form = (x * torch.linalg.solve(SCALE, x.T).T).sum(-1)
-    assert stats.kstest(form / 5, stats.f(5, 0.2).cdf).pvalue > 1e-4
+    # The form is F(5, 0.2), whose CDF in older releases of SciPy rounds to 1 in this tail.
+    assert stats.kstest(0.2 / (0.2 + form), stats.beta(0.1, 2.5).cdf).pvalue > 1e-4
     df = torch.full((50_000,), 1.5, dtype=torch.float64, requires_grad=True)
     x = rv.MultivariateStudentT(df, [0], [[1]]).rsample(generator=seeded())
     slopes = torch.autograd.grad(x.abs().log().sum(), df)[0]

@@ -47,12 +47,13 @@ def tensors_in(value: Any, attributes: Callable[[Any], Any] = attributes_of) -> 
     pending, seen = [value], set()
     while pending:
         item = pending.pop()
-        if id(item) in seen:
-            continue
-        seen.add(id(item))
         if isinstance(item, Tensor):
             yield item
+        elif id(item) in seen:
+            continue
         elif isinstance(item, (Distribution, Transform, Module)):
+            seen.add(id(item))
             pending.extend(attributes(item).values())
         elif isinstance(item, (dict, list, tuple)):
+            seen.add(id(item))
             pending.extend(item.values() if isinstance(item, dict) else item)
