@@ -26,6 +26,6 @@ PARAMETERS = {
 }
 
 
-def build(cls, d, parameters):
+def build(cls, d, parameters, validate=False):
     size = {"dim": d} if cls is rv.ClaytonCopula else {}
-    return cls(*parameters, **size, validate_args=False)
+    return cls(*parameters, **size, validate_args=validate)

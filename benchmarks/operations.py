@@ -1,4 +1,6 @@
-"""Count the tensor operations of small calls, whose time is mostly overhead."""
+"""Small calls, whose time is mostly overhead: their operations and the cost of validation."""
+
+from functools import partial
 
 import pyro
 import torch
@@ -8,6 +10,7 @@ from pyro.ops.integrator import potential_grad
 import torchrandvec as rv
 from tests.support.dispatch import OperationLog
 
+from .laws import PARAMETERS, build
 from .row import Setting
 from .timing import load_rows, median_times, print_header, print_row
 
@@ -31,6 +34,24 @@ def nuts_gradient():
     return gradient
 
 
+def print_validation_costs():
+    """Of building a float64 law of d = 4 and scoring rows, from a few rows to many."""
+    counts = (100, 10_000)
+    print_header("Validation adds", *(f"{count:,} rows" for count in counts))
+    for cls, make in PARAMETERS.items():
+        parameters, cells = make(4), []
+        for count in counts:
+            x = build(cls, 4, parameters).sample((count,))
+            calls = {on: partial(density, cls, parameters, x, on) for on in (False, True)}
+            off, on = median_times(calls, 5).values()
+            cells.append(f"{on / off - 1:+.0%}")
+        print_row(cls.__name__, *cells)
+
+
+def density(cls, parameters, x, validate):
+    return build(cls, 4, parameters, validate).log_prob(x)
+
+
 def main():
     torch.set_num_threads(2)
     calls = {}
@@ -45,6 +66,8 @@ def main():
         with OperationLog() as log:
             call()
         print_row(name, str(len(log.operations)), f"{1e3 * times[name]:.2f}")
+    print()
+    print_validation_costs()
 
 
 if __name__ == "__main__":

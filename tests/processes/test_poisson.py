@@ -125,3 +125,8 @@ def test_a_draw_is_never_cut_short():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_expected_count_is_the_integral_of_the_rate():
+    assert_right(rv.PoissonProcess([2.0, 3.0], 4.0).expected_count, [8, 12])
+    assert_right(rv.PoissonProcess(lambda t: t * t, 3.0, bound=9.0).expected_count, 9)

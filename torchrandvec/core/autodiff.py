@@ -69,13 +69,17 @@ class _Rule:
         self.slopes = slopes
 
 
-class _Attach(torch.autograd.Function):
+class GivenValue(torch.autograd.Function):
+    """A function of `(rule, value, *tensors)` that returns `value`; a subclass adds derivatives."""
+
     generate_vmap_rule = True
 
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
         return inputs[1].clone()
 
+
+class _Attach(GivenValue):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.slopes = inputs[0].slopes

@@ -18,10 +18,10 @@ def cast_law(law: L, dtype: torch.dtype) -> L:
     """
     if all(each.dtype == dtype for each in tensors_in(law) if each.is_floating_point()):
         return law
-    return _cast(law, dtype, {})
+    return _cast(law, dtype, [])
 
 
-def _cast(item: Any, dtype: torch.dtype, copies: dict[int, Any]) -> Any:
+def _cast(item: Any, dtype: torch.dtype, copies: list[tuple[Any, Any]]) -> Any:
     if isinstance(item, Tensor):
         return item.to(dtype) if item.is_floating_point() else item
     if type(item) in (list, tuple):
@@ -30,10 +30,12 @@ def _cast(item: Any, dtype: torch.dtype, copies: dict[int, Any]) -> Any:
         return {name: _cast(each, dtype, copies) for name, each in item.items()}
     if not isinstance(item, (Distribution, Transform)) or isinstance(item, torch.nn.Module):
         return item
-    if id(item) not in copies:
-        copy = copies[id(item)] = object.__new__(type(item))
-        state = attributes_of(item)
-        if isinstance(item, Transform) and not isinstance(state.get("_inv"), Transform):
-            state = {**state, "_inv": None}  # a weak reference to the original's inverse
-        vars(copy).update(_cast(state, dtype, copies))
-    return copies[id(item)]
+    for original, copy in copies:
+        if original is item:
+            return copy
+    copy, state = object.__new__(type(item)), attributes_of(item)
+    copies.append((item, copy))
+    if isinstance(item, Transform) and not isinstance(state.get("_inv"), Transform):
+        state["_inv"] = None  # a weak reference to the original's inverse
+    vars(copy).update(_cast(state, dtype, copies))
+    return copy

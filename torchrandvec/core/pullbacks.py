@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .autodiff import no_second_derivative, refuse_nested_forward_mode
+from .autodiff import GivenValue, no_second_derivative, refuse_nested_forward_mode
 from .device import is_traced, needs_grad
 
 Pullback: TypeAlias = Callable[..., Tensor]
@@ -57,13 +57,7 @@ class _Rule:
         return derivative + no_second_derivative(zero, self.first_order, *sources)
 
 
-class _Attach(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(*inputs: Any) -> Tensor:
-        return inputs[1].clone()
-
+class _Attach(GivenValue):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.rule = inputs[0]

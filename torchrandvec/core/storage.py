@@ -44,16 +44,16 @@ def attributes_of(item: Any) -> dict[str, Any]:
 
 def tensors_in(value: Any, attributes: Callable[[Any], Any] = attributes_of) -> Iterator[Tensor]:
     """Every tensor held by `value`, through containers, distributions, transforms and modules."""
-    pending, seen = [value], set()
+    pending = [value]
+    seen: list[Any] = []  # and not a set of ids, on which `torch.compile` fails in torch 2.6
     while pending:
         item = pending.pop()
         if isinstance(item, Tensor):
             yield item
-        elif id(item) in seen:
-            continue
-        elif isinstance(item, (Distribution, Transform, Module)):
-            seen.add(id(item))
-            pending.extend(attributes(item).values())
         elif isinstance(item, (dict, list, tuple)):
-            seen.add(id(item))
             pending.extend(item.values() if isinstance(item, dict) else item)
+        elif isinstance(item, (Distribution, Transform, Module)) and not any(
+            item is each for each in seen
+        ):
+            seen.append(item)
+            pending.extend(attributes(item).values())
