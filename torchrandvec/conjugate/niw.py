@@ -52,6 +52,7 @@ class NormalInverseWishart(Distribution):
     }
     support = constraints.mean_and_covariance
     has_rsample = True
+    _screened = True
 
     loc = Parameter(1)
     mean_concentration = Parameter()
@@ -244,6 +245,9 @@ class NormalInverseWishart(Distribution):
         offset = (factor * z[..., None, :]).sum(-1)
         mean = torch.addcmul(self._loc, offset, self._mean_concentration.rsqrt()[..., None])
         return self.pack(mean, triangular.gram(factor))
+
+    def _passes_screen(self, value: Tensor) -> bool:
+        return constraints.symmetric.surely_holds(value[..., 1:, :])
 
     def _log_prob(self, value: Tensor) -> Tensor:
         factor = triangular.cholesky(value[..., 1:, :])

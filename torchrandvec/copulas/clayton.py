@@ -48,7 +48,7 @@ class ClaytonCopula(Copula):
     """
 
     arg_constraints = {"theta": stock.nonnegative}
-    _screen = (constraints.open_unit_cube,)
+    _screened = True
 
     theta = Parameter()
 
@@ -126,6 +126,9 @@ class ClaytonCopula(Copula):
         theta = self._theta[..., None]
         j = self._positions(self._dim - log_w.shape[-1], self._dim)
         return depths_after(log_w, 1 + j * theta, theta, start)
+
+    def _passes_screen(self, value: Tensor) -> bool:
+        return constraints.open_unit_cube.surely_holds(value)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         return self._log_prob_at(value.log().neg_())

@@ -31,7 +31,7 @@ class EllipticalCopula(Copula):
         "correlation_matrix": constraints.correlation_matrix,
         "scale_tril": constraints.corr_cholesky,
     }
-    _screen = ()
+    _screened = True
 
     scale_tril = Parameter(2)
 

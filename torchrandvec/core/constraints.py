@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
+from .linalg import diagonal, row_sums
+
 # Wide enough for float32 rounding, which survives a cast to float64.
 ROUNDING = 1e-4
 
@@ -45,8 +47,9 @@ def every_entry(mask: Tensor) -> Tensor:
     return mask.flatten(-2).all(-1)
 
 
-def _diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1)
+def _all_near_one(values: Tensor) -> bool:
+    low, high = values.aminmax()
+    return low.item() > 1 - ROUNDING and high.item() < 1 + ROUNDING
 
 
 class PositiveOrInfinite(Constraint):
@@ -54,6 +57,9 @@ class PositiveOrInfinite(Constraint):
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {"positive": value > 0}
+
+    def surely_holds(self, value: Tensor) -> bool:
+        return value.min().item() > 0
 
 
 class Sphere(Constraint):
@@ -64,6 +70,11 @@ class Sphere(Constraint):
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         error = (torch.linalg.vector_norm(value, dim=-1) - 1).abs()
         return {"a unit vector (norm 1)": error <= tolerance}
+
+    def surely_holds(self, value: Tensor) -> bool:
+        if value.shape[-1] <= 16:  # torch's norm is slow on short rows
+            return _all_near_one(row_sums(value * value))
+        return _all_near_one(torch.linalg.vector_norm(value, dim=-1))
 
 
 class OpenUnitCube(Constraint):
@@ -90,7 +101,7 @@ class Symmetric(Constraint):
 
     def surely_holds(self, value: Tensor) -> bool:
         size = value.shape[-1]
-        if size > 4:
+        if size > 4 or value.numel() < 1 << 12:
             return torch.equal(value, value.mT)
         # Long strided vectors compare faster than many rows of two or three.
         pairs = [(i, j) for i in range(size) for j in range(i)]
@@ -104,21 +115,27 @@ class PositiveDefinite(Constraint):
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         # Measured against the diagonal, so that a variable with a large scale hides nothing.
-        scale = _diagonal(value).abs().sqrt()
+        scale = diagonal(value).abs().sqrt()
         allowed = tolerance * scale[..., :, None] * scale[..., None, :]
         return {
             "symmetric": every_entry((value - value.mT).abs() <= allowed),
             "positive definite": torch.linalg.cholesky_ex(value).info == 0,
         }
 
+    def surely_holds(self, value: Tensor) -> bool:
+        return symmetric.surely_holds(value) and not torch.linalg.cholesky_ex(value).info.any()
+
 
 class CorrelationMatrix(PositiveDefinite):
     """Positive definite matrices with ones on the diagonal."""
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
-        unit = ((_diagonal(value) - 1).abs() <= tolerance).all(-1)
+        unit = ((diagonal(value) - 1).abs() <= tolerance).all(-1)
         definite = super().conditions(value, tolerance)
         return {"a correlation matrix, with ones on the diagonal": unit, **definite}
+
+    def surely_holds(self, value: Tensor) -> bool:
+        return _all_near_one(diagonal(value)) and super().surely_holds(value)
 
 
 class LowerCholesky(Constraint):
@@ -129,8 +146,11 @@ class LowerCholesky(Constraint):
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {
             "lower triangular": every_entry(value.tril() == value),
-            "positive on the diagonal": (_diagonal(value) > 0).all(-1),
+            "positive on the diagonal": (diagonal(value) > 0).all(-1),
         }
+
+    def surely_holds(self, value: Tensor) -> bool:
+        return torch.equal(value.tril(), value) and diagonal(value).min().item() > 0
 
 
 class CorrCholesky(LowerCholesky):
@@ -140,6 +160,9 @@ class CorrCholesky(LowerCholesky):
         unit = ((torch.linalg.vector_norm(value, dim=-1) - 1).abs() <= tolerance).all(-1)
         lower = super().conditions(value, tolerance)
         return {**lower, "the factor of a correlation matrix, with rows of norm 1": unit}
+
+    def surely_holds(self, value: Tensor) -> bool:
+        return sphere.surely_holds(value) and super().surely_holds(value)
 
 
 class MeanAndCovariance(Constraint):

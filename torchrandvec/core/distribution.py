@@ -43,8 +43,8 @@ class Distribution(TorchDistribution):
     support: Any
     # Whether a large call may be split into independent calls of `_draw` or `_log_prob`.
     _in_blocks = True
-    # If set, a finite density and these cheap checks prove that a value is in the support.
-    _screen: tuple[Constraint, ...] | None = None
+    # Whether a finite density and `_passes_screen` prove that a value is in the support.
+    _screened = False
     # Attributes that a caller may set, and that are stored beside the arguments.
     _settings: tuple[str, ...] = ()
     _memo: dict[str, Any] | None = None
@@ -138,9 +138,9 @@ class Distribution(TorchDistribution):
         return result if result.shape == shape else result.expand(shape)
 
     def _checked_log_prob(self, value: Tensor) -> Tensor:
-        if self._validate_args and self._screen is not None and tuned(value) and value.numel():
+        if self._validate_args and self._screened and tuned(value) and value.numel():
             result = self._log_prob(value)
-            if not (surely_finite(result) and all(c.surely_holds(value) for c in self._screen)):  # type: ignore[attr-defined]
+            if not (surely_finite(result) and self._passes_screen(value)):
                 self._validate_sample(value)
             return result
         if self._validate_args:
@@ -150,6 +150,10 @@ class Distribution(TorchDistribution):
         if result.dim() < len(leading) or result.shape[:1] == (1,):  # a constant density
             result = result.expand(broadcast_shapes({"value": leading, "result": result.shape}))
         return result
+
+    def _passes_screen(self, value: Tensor) -> bool:
+        """A cheap test of what a finite density does not show. False means only "check"."""
+        return True
 
     def _validate_sample(self, value: Tensor) -> None:
         require("value", value, self.support)

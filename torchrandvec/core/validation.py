@@ -24,6 +24,8 @@ def require(name: str, value: Tensor, constraint: stock.Constraint) -> None:
     if value.numel() == 0:
         return
     value = value.detach()
+    if _is_number_within(value, constraint):
+        return
     if not isinstance(constraint, PositiveOrInfinite):
         require_finite(name, value)
     if not isinstance(constraint, Constraint):
@@ -47,7 +49,9 @@ def require_finite(name: str, value: Tensor) -> None:
 
 def surely_finite(value: Tensor) -> bool:
     """A one-pass test on the host. False means only "check", since a sum can overflow."""
-    return on_host(value) and math.isfinite(value.detach().sum().item())
+    return on_host(value) and math.isfinite(
+        (value.detach() if value.requires_grad else value).sum().item()
+    )
 
 
 def require_that(name: str, value: Tensor, met: Tensor, expected: str) -> None:
@@ -77,6 +81,14 @@ def require_shape(name: str, value: Tensor, *trailing: int | str) -> None:
     if not fits:
         expected = ", ".join(["...", *map(str, trailing)])
         raise ValueError(f"{name} must have shape ({expected}), but got {tuple(value.shape)}")
+
+
+def _is_number_within(value: Tensor, constraint: stock.Constraint) -> bool:
+    """The commonest check, of one number against a lower bound, with no tensor operation."""
+    if type(constraint) not in (stock.greater_than, stock.greater_than_eq) or value.dim():
+        return False
+    bound = constraint.lower_bound  # type: ignore[attr-defined]
+    return on_host(value) and isinstance(bound, float) and bound < value.item() < math.inf
 
 
 def _came_from_half(value: Tensor) -> bool:

@@ -41,6 +41,7 @@ class Bingham(Distribution):
     arg_constraints = {"concentration_matrix": constraints.symmetric}
     support = constraints.sphere
     has_rsample = True
+    _screened = True
     concentration_matrix = Parameter(2)
 
     def __init__(self, concentration_matrix: TensorLike, validate_args: bool | None = None) -> None:
@@ -118,6 +119,9 @@ class Bingham(Distribution):
             saved=(spectrum.axes, spectrum.gaps, local),
             first_order="a Bingham draw",
         )
+
+    def _passes_screen(self, value: Tensor) -> bool:
+        return constraints.sphere.surely_holds(value)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         # In float32 the form would lose as many digits as the matrix has before the point.

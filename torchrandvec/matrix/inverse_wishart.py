@@ -46,7 +46,7 @@ class InverseWishart(InverseWishartBase):
     """
 
     support = constraints.positive_definite
-    _screen = (constraints.symmetric,)
+    _screened = True
 
     @property
     def mean(self) -> Tensor:
@@ -73,6 +73,9 @@ class InverseWishart(InverseWishartBase):
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return triangular.gram(self._draw_factor(shape, generator))
+
+    def _passes_screen(self, value: Tensor) -> bool:
+        return constraints.symmetric.surely_holds(value)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         return self._matrix_log_prob(triangular.cholesky(value))

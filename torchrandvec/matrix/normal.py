@@ -43,7 +43,7 @@ class MatrixNormal(Distribution):
     }
     support = stock.independent(stock.real, 2)
     has_rsample = True
-    _screen = ()
+    _screened = True
 
     loc = Parameter(2)
     row_scale_tril = Parameter(2)

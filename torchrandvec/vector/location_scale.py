@@ -20,7 +20,7 @@ class LocationScale(Distribution):
 
     support = stock.real_vector
     has_rsample = True
-    _screen = ()
+    _screened = True
 
     _loc: Tensor
     _scale_tril: Tensor
