@@ -11,7 +11,7 @@ import itertools
 import torch
 
 from .laws import PARAMETERS, build
-from .timing import print_header, print_row, time_once
+from .timing import best_times, print_header, print_row
 
 DIMS = (2, 3, 4, 8, 9, 16, 32, 48, 49, 64)
 SETTINGS = {
@@ -33,12 +33,6 @@ def calls(cls, d, numbers, dtype=torch.float64, batched=False):
 
     x = draw()
     return draw, lambda: build(cls, d, parameters).log_prob(x), x.numel()
-
-
-def best_times(functions, repeats):
-    """The least time of each, over interleaved repeats: noise would pass for a cliff."""
-    rounds = [[min(time_once(each), time_once(each)) for each in functions] for _ in range(repeats)]
-    return [min(times) for times in zip(*rounds)]
 
 
 def across_dimensions(cls, dtype, batched):

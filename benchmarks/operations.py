@@ -12,7 +12,7 @@ from tests.support.dispatch import OperationLog
 
 from .laws import PARAMETERS, build
 from .row import Setting
-from .timing import load_rows, median_times, print_header, print_row
+from .timing import best_times, load_rows, median_times, print_header, print_row
 
 
 def nuts_gradient():
@@ -42,8 +42,8 @@ def print_validation_costs():
         parameters, cells = make(4), []
         for count in counts:
             x = build(cls, 4, parameters).sample((count,))
-            calls = {on: partial(density, cls, parameters, x, on) for on in (False, True)}
-            off, on = median_times(calls, 5).values()
+            calls = [partial(density, cls, parameters, x, on) for on in (False, True)]
+            off, on = best_times(calls, 100)
             cells.append(f"{on / off - 1:+.0%}")
         print_row(cls.__name__, *cells)
 

@@ -44,6 +44,12 @@ def median_times(calls, repeats, turn=0.03):
     return {name: statistics.median(values) for name, values in times.items()}
 
 
+def best_times(functions, repeats):
+    """The least time of each, over interleaved repeats, for differences that noise would hide."""
+    rounds = [[min(time_once(each), time_once(each)) for each in functions] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds)]
+
+
 def print_row(*cells):
     print("|", " | ".join(cells), "|", flush=True)
 

@@ -49,9 +49,7 @@ def require_finite(name: str, value: Tensor) -> None:
 
 def surely_finite(value: Tensor) -> bool:
     """A one-pass test on the host. False means only "check", since a sum can overflow."""
-    return on_host(value) and math.isfinite(
-        (value.detach() if value.requires_grad else value).sum().item()
-    )
+    return on_host(value) and math.isfinite(value.detach().sum().item())
 
 
 def require_that(name: str, value: Tensor, met: Tensor, expected: str) -> None:

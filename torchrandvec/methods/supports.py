@@ -98,7 +98,7 @@ def _thin_set(support: stock.Constraint) -> Hashable:
     own = core.measure() if isinstance(core, constraints.Constraint) else None
     if isinstance(own, stock.Constraint):
         inner = _thin_set(own)
-        return None if inner is None else (type(core), inner)
+        return None if inner is None else (type(core).__name__, inner)
     rows = (i for i, row in enumerate(_THIN_SETS) if type(core) in map(type, row))
     return next(rows, own)
 
