@@ -40,6 +40,13 @@ def describe_machine(device):
     )
 
 
+def busy_and_stolen_ticks():
+    """How long Linux has run programs, and how long a hypervisor has kept it from doing so."""
+    stat = Path("/proc/stat")
+    ticks = [int(each) for each in stat.read_text().split()[1:9]] if stat.exists() else [0] * 8
+    return sum(ticks[:3]), ticks[7]
+
+
 def as_array(result):
     return result.detach().cpu().numpy() if torch.is_tensor(result) else result
 
@@ -86,10 +93,14 @@ def main():
     print(describe_machine(arguments.device), end="\n\n")
     print_header(*COLUMNS)
     repeats = 3 if arguments.quick else arguments.repeats
+    before = busy_and_stolen_ticks()
     for row in load_rows(arguments.k):
         with torch.set_grad_enabled(row.needs_grad):
             cells = measure(row, Setting(device=arguments.device), repeats, arguments.quick)
         print_row(*cells)
+    busy, stolen = (now - then for now, then in zip(busy_and_stolen_ticks(), before))
+    if stolen:  # which slows two threads that wait for each other far more than it does one
+        print(f"\nOther guests of this host took {stolen / (busy + stolen):.1%} of the CPU time.")
 
 
 if __name__ == "__main__":
