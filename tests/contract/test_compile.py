@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from benchmarks.laws import PARAMETERS
 from tests.support import laws
 from tests.support.cases import draw, for_cases, has_density
 
@@ -27,7 +28,9 @@ def test_compiled_step_gives_the_eager_results(case):
     step = step_of(case, case.draws // 20)
     # Older releases of torch trace less of Python, and need only give the right results.
     one_graph = "one_graph" not in case.lacks and torch.__version__ >= "2.13"
-    compiled = torch.compile(step, backend="aot_eager", fullgraph=one_graph)
+    # Compiling the backward pass doubles the time, so the other cases only capture the graph.
+    backend = "aot_eager" if case.cls in PARAMETERS else "eager"
+    compiled = torch.compile(step, backend=backend, fullgraph=one_graph)
     x, log_prob = compiled(values, point)
     laws.check_draws(case, x.detach())
 
