@@ -4,15 +4,18 @@ import argparse
 import dataclasses
 import os
 import platform
+import time
 from importlib import metadata
 from pathlib import Path
 
 import torch
+from tqdm import tqdm
 
 from .row import Setting
 from .timing import load_rows, median_times, print_header, print_row
 
 PACKAGES = ["torch", "numpy", "scipy", "statsmodels", "pyvinecopulib", "power-spherical", "igraph"]
+QUIET = 0.01  # the share of CPU time that a shared host may take from a row
 COLUMNS = [
     "Work",
     "Peer",
@@ -87,20 +90,34 @@ def main():
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--quick", action="store_true", help="three repeats, float64 only")
+    parser.add_argument("--patience", type=float, default=300, help="seconds to redo noisy rows")
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     torch.manual_seed(0)
     print(describe_machine(arguments.device), end="\n\n")
-    print_header(*COLUMNS)
     repeats = 3 if arguments.quick else arguments.repeats
-    before = busy_and_stolen_ticks()
-    for row in load_rows(arguments.k):
+    rows, setting = load_rows(arguments.k), Setting(device=arguments.device)
+
+    def attempt(row):
+        """The share of CPU time that was stolen meanwhile, and the row's cells."""
+        before = busy_and_stolen_ticks()
         with torch.set_grad_enabled(row.needs_grad):
-            cells = measure(row, Setting(device=arguments.device), repeats, arguments.quick)
+            cells = measure(row, setting, repeats, arguments.quick)
+        busy, stolen = (now - then for now, then in zip(busy_and_stolen_ticks(), before))
+        return stolen / max(1, busy + stolen), cells
+
+    results = [attempt(row) for row in tqdm(rows, leave=False)]
+    # Theft slows two threads that wait for each other far more than one. It alone, and never a
+    # ratio, decides which attempt is kept.
+    deadline = time.monotonic() + arguments.patience
+    while time.monotonic() < deadline and any(share > QUIET for share, _ in results):
+        worst = max(range(len(rows)), key=lambda i: results[i][0])
+        results[worst] = min(results[worst], attempt(rows[worst]), key=lambda each: each[0])
+    print_header(*COLUMNS)
+    for _, cells in results:
         print_row(*cells)
-    busy, stolen = (now - then for now, then in zip(busy_and_stolen_ticks(), before))
-    if stolen:  # which slows two threads that wait for each other far more than it does one
-        print(f"\nOther guests of this host took {stolen / (busy + stolen):.1%} of the CPU time.")
+    if stolen := max((share for share, _ in results), default=0):
+        print(f"\nOther guests of this host took at most {stolen:.1%} of a row's CPU time.")
 
 
 if __name__ == "__main__":

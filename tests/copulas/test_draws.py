@@ -105,7 +105,7 @@ def test_float32_training_under_autocast_keeps_finite_gradients(family):
 
     def build(shape, entries):
         if family == "clayton":
-            return rv.ClaytonCopula(shape.expm1().clamp_min(0), 3)
+            return rv.ClaytonCopula(torch.where(shape < 0, 0, shape.expm1()), 3)
         if family == "t":
             return rv.TCopula((3 - shape).exp(), scale_tril=to_factor(entries))
         return rv.GaussianCopula(scale_tril=to_factor(entries))

@@ -5,9 +5,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchrandvec.special.multigamma import multigamma_remainder, multigamma_remainder_slope
 from torchrandvec.special.normal import normal_quantile, normal_tails
 from torchrandvec.special.probit import normal_cdf, normal_icdf
-from torchrandvec.special.stirling import digamma_difference, log_gamma_ratio
+from torchrandvec.special.stirling import digamma_difference, log_gamma_ratio, log_peak
 
 
 def assert_relatively_close(got, exact, roundings):
@@ -43,3 +44,16 @@ def test_gamma_ratios_do_not_cancel(b):
     expected = a.new_tensor([float(each) for each in ratios])
     assert_close(log_gamma_ratio(a, b), expected, rtol=1e-13, atol=1e-14 * b)
     assert_relatively_close(digamma_difference(a, a.new_tensor(b)), slopes, 100)
+
+
+def test_slopes_at_the_whole_numbers_where_a_series_takes_over():
+    points = list(range(2, 130))
+    a = torch.tensor(points, dtype=torch.float64, requires_grad=True)
+    slopes = a.new_tensor([float(mpmath.digamma(t) - mpmath.log(t)) for t in points])
+    bends = a.new_tensor([float(mpmath.psi(1, t) - mpmath.mpf(1) / t) for t in points])
+    for result, expected in [
+        (-log_peak(a), slopes),
+        (multigamma_remainder(a, 1), slopes),
+        (multigamma_remainder_slope(a, 1), bends),
+    ]:
+        assert_close(torch.autograd.grad(result.sum(), a)[0], expected, rtol=1e-7, atol=0)

@@ -62,7 +62,8 @@ def digamma_excess(a: Tensor, b: Tensor) -> Tensor:
 
 def log_peak(a: Tensor) -> Tensor:
     """`a log a - a - lgamma(a)`: the log density at the mode of the logarithm of a Gamma(a)."""
-    small, large = a.clamp_max(_SHIFT), a.clamp_min(_SHIFT)
+    # From torch 2.14 on, `clamp_min` would have no slope at the bound itself.
+    small, large = a.clamp_max(_SHIFT), torch.where(a < _SHIFT, _SHIFT, a)
     powers, coefficients = _LOG_GAMMA.like(a).unbind()
     series = (coefficients * _raised(large, powers)).sum(-1)
     direct = small * (small.log() - 1) - small.lgamma()
