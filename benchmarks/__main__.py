@@ -88,7 +88,7 @@ def main():
     parser.add_argument("-k", default="", help="only rows whose name holds this")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--quick", action="store_true", help="three repeats, float64 only")
     parser.add_argument("--patience", type=float, default=300, help="seconds to redo noisy rows")
     arguments = parser.parse_args()

@@ -25,23 +25,28 @@ def time_once(call):
     return time.perf_counter() - start
 
 
-def median_times(calls, repeats, turn=0.03):
-    """Median seconds of each named call, over interleaved turns after a warm-up.
+def median_times(calls, repeats, warm_up=0.3, turn=0.08):
+    """Median seconds of each named call, over interleaved turns.
 
-    Each turn starts with a pause, since one library's idle threads spin for a while and would
-    slow the next. A quick call then runs for `turn` seconds and gives its median.
+    In each turn a call first repeats untimed for `warm_up` seconds. That long, the threads of the
+    library before it may still spin, and a hypervisor may keep a core that was idle waiting.
     """
     for call in calls.values():
         call()
     times = {name: [] for name in calls}
     for _ in range(repeats):
         for name, call in calls.items():
-            time.sleep(0.15)
-            samples = [time_once(call)]
-            while sum(samples) < turn or (len(samples) < 3 and sum(samples) < 10 * turn):
-                samples.append(time_once(call))
+            early = _repeat_for(call, warm_up)
+            samples = early if early[0] > 3 * warm_up else _repeat_for(call, turn)
             times[name].append(statistics.median(samples))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def _repeat_for(call, seconds):
+    samples = [time_once(call)]
+    while sum(samples) < seconds:
+        samples.append(time_once(call))
+    return samples
 
 
 def best_times(functions, repeats):
