@@ -16,7 +16,7 @@ from tests.support.cases import seeded
 from tests.support.dispatch import OperationLog
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core import binomial
+from torchrandvec.core import binomial, poissonized
 from torchrandvec.core.device import accelerator_path
 
 PROBS = np.array([0.2, 0.05, 0.45, 0.3])
@@ -38,8 +38,9 @@ def test_probabilities_against_scipy(path, dtype):
         assert_right(law.logits, np.log(PROBS))
 
 
-@pytest.mark.parametrize("route", ["sequence", "groups", "bracket"])
+@pytest.mark.parametrize("route", ["sequence", "groups", "bracket", "tables"])
 def test_every_outcome_is_drawn_with_its_probability(route, monkeypatch):
+    monkeypatch.setattr(poissonized, "pays", lambda *_: route == "tables")
     monkeypatch.setattr(binomial, "_LONGEST_CHAIN", 2 if route == "groups" else 16)
     monkeypatch.setattr(binomial, "KERNEL_LIMIT", 0 if route == "bracket" else 100)
     probs, code = np.append(PROBS, 0.25) / 1.25, 5.0 ** np.arange(5)
@@ -50,12 +51,60 @@ def test_every_outcome_is_drawn_with_its_probability(route, monkeypatch):
 
 
 def test_the_bracket_is_exact_where_it_cuts_on_both_sides(monkeypatch):
+    monkeypatch.setattr(poissonized, "pays", lambda *_: False)
     monkeypatch.setattr(binomial, "KERNEL_LIMIT", 0)
     x = rv.Multinomial(2000, np.array([0.4, 0.6])).sample((200_000,), generator=seeded())[:, 0]
     edges = torch.arange(740.0, 861, 10)
     assert_mean(
         (x[:, None] <= edges).double(), torch.tensor(stats.binom.cdf(edges, 2000, 0.4)), "F"
     )
+
+
+@pytest.mark.parametrize("rates", [[0, 1e-17, 1e-9, 0.3, 1], [2.5, 106, 107.3, 1818], [1e5, 1.8e5]])
+def test_the_tables_hold_the_poisson_probabilities(rates):
+    tables = poissonized._Tables(rates, rates[-1])
+    counts, fractions = (
+        each.reshape(len(rates), -1) for each in (tables._counts, tables._fractions)
+    )
+    for j, (rate, cells) in enumerate(zip(rates, tables._cells.reshape(len(rates), -1))):
+        k = counts[j, :-1]
+        whole = np.bincount(cells[cells >= 0] - k[0], minlength=len(k))
+        spare = (cells == -2 * j - 1).sum() * np.diff(fractions[j, :-1], prepend=2 * j)
+        with mpmath.workdps(30):
+            right = [
+                mpmath.mpf(rate) ** x * mpmath.exp(-rate) / mpmath.factorial(x) for x in k.tolist()
+            ]
+            assert 1 - sum(right) < 1e-17
+        right = np.array(right, float)
+        np.testing.assert_allclose((whole + spare) / len(cells), right, rtol=1e-12, atol=3e-16)
+    np.testing.assert_allclose(tables.chance(k), right / right.max(), rtol=1e-12, atol=1e-17)
+    assert not tables.chance(np.array([k[0] - 1, -(10**6), 10**6])).any()
+
+
+@pytest.mark.parametrize(("count", "d"), [(1, 2), (30, 40), (10**4, 10), (3 * 10**5, 3)])
+def test_draws_from_tables_have_binomial_counts_and_the_right_dependence(count, d, dtype):
+    probs, draws = np.roll(np.arange(1, d + 1), 1) / (d * (d + 1) / 2), 200_000
+    assert poissonized.pays(count, probs.tolist(), draws // 10)
+    law = rv.Multinomial(count, torch.tensor(probs[None], dtype=dtype))
+    x = law.sample((2, draws // 2), generator=seeded())
+    assert (x.shape, x.dtype, x.is_contiguous()) == ((2, draws // 2, 1, d), dtype, True)
+    x = x.view(draws, d).double()
+    assert (x.sum(-1) == count).all()
+    for part in ([0], [1], [d - 1], list(range(0, d, 2))):  # a sum of counts is binomial too
+        right = stats.binom(count, probs[part].sum())
+        edges = np.unique(right.ppf([1e-4, 0.01, 0.2, 0.5, 0.8, 0.99, 0.9999]).clip(0, count - 1))
+        sums = x[:, part].sum(-1)
+        for edge in edges:
+            assert stats.binomtest(int((sums <= edge).sum()), draws, right.cdf(edge)).pvalue > 1e-5
+
+
+def test_tables_follow_the_generator():
+    law, state = rv.Multinomial(100, PROBS), torch.get_rng_state()
+    generator = seeded()
+    first, second = (law.sample((5000,), generator=generator) for _ in range(2))
+    assert torch.equal(first, law.sample((5000,), generator=seeded()))
+    assert not torch.equal(first, second)
+    assert torch.equal(torch.get_rng_state(), state)
 
 
 @pytest.mark.parametrize("count", [10**4, 2**24, 2**24 + 1, 10**9, 10**12, 2**53 - 1])
@@ -141,6 +190,8 @@ def test_a_count_of_nan_without_validation_returns():
     x = rv.Multinomial([math.nan, math.inf, 3], [1, 1], validate_args=False).sample()
     assert x[:2].isnan().all()
     assert x[2].sum() == 3
+    for count, probs in [(math.nan, [1, 1]), (math.inf, [1, 1]), (3, [math.nan, 1]), (3, [0, 0])]:
+        assert rv.Multinomial(count, probs, validate_args=False).sample((5000,)).isnan().all()
 
 
 def test_refusals():

@@ -1,11 +1,13 @@
-"""Sequences of binomial draws in float64, exact for every count that float64 holds."""
+"""Multinomial draws as sequences of binomial ones, exact for every count that float64 holds."""
 
 from collections.abc import Callable
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Size, Tensor
 
-from . import compat
+from . import compat, poissonized
+from .device import on_host
+from .validation import surely_finite
 
 # torch's acceptance test has a rounding error of `count * eps`, which is below 1e-6 up to here.
 KERNEL_LIMIT = 2.0**32
@@ -17,11 +19,25 @@ _LONGEST_CHAIN = 16
 Binomial = Callable[[Tensor, Tensor, Generator | None], Tensor]
 
 
-def distribute(total: Tensor, masses: Tensor, generator: Generator | None, bound: float) -> Tensor:
-    """Share `total` trials among the outcomes on the last axis of `masses`.
+def multinomial(
+    total: Tensor, probs: Tensor, shape: Size, generator: Generator | None, bound: float
+) -> Tensor:
+    """Share `total` trials, at most `bound`, among the outcomes on the last axis of `probs`.
 
-    The other axes of `masses` broadcast to `total`, which must be finite and at most `bound`.
+    `total` and the other axes of `probs` broadcast to `shape`. NaN gives NaN.
     """
+    if on_host(probs) and total.numel() == 1 and probs.numel() == probs.shape[-1] <= shape.numel():
+        law = total.item(), probs.reshape(-1).tolist()
+        if poissonized.pays(*law, shape.numel()):
+            return poissonized.draw(*law, shape, generator)
+    if surely_finite(total) and surely_finite(probs):
+        return _distribute(total.expand(shape), probs, generator, bound)
+    # torch's kernel would never return from a count of NaN.
+    counts = _distribute(total.nan_to_num(0.0, 0.0, 0.0).expand(shape), probs, generator, bound)
+    return counts + 0 * (total[..., None] + probs)
+
+
+def _distribute(total: Tensor, masses: Tensor, generator: Generator | None, bound: float) -> Tensor:
     # Drawing the rarest first spares a chance near 1, which has lost its complement to rounding.
     masses, order = masses.sort(descending=True)
     masses = masses.view((1,) * (total.dim() + 1 - masses.dim()) + masses.shape).movedim(-1, 0)

@@ -11,7 +11,7 @@ from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter, once_per_call
 from ..core.linalg import row_sums
 from ..core.parameters import TensorLike, as_tensor_like, as_tensors, exactly_one
-from ..core.validation import require_shape, require_that, surely_finite, validating
+from ..core.validation import require_shape, require_that, validating
 from ..special.multigamma import multigamma_remainder
 from .supports import Counts
 from .weights import log_weights, require_some_weight, shares, sum_of_others
@@ -26,7 +26,7 @@ _ENTROPY_NODES = 64  # on either side of a count's mean
 class Multinomial(Distribution, pyro.distributions.Multinomial):
     """The counts of `d` outcomes in `n` trials, with probability `n! prod(p_j^x_j / x_j!)`.
 
-    A draw is a sequence of `d - 1` conditional binomials, so its cost does not grow with `n`.
+    The cost of a draw is bounded, however large `n` is.
     float32 cannot count past `2^24`: with a larger `n`, the law and its draws are float64.
 
     Args:
@@ -137,12 +137,7 @@ class Multinomial(Distribution, pyro.distributions.Multinomial):
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         total, probs = self._total_count.double(), self._probs
-        if surely_finite(total) and surely_finite(probs):
-            counts = binomial.distribute(total.expand(shape), probs, generator, self._count_bound)
-        else:  # torch's kernel would never return from a count of NaN
-            safe = total.nan_to_num(0.0, 0.0, 0.0).expand(shape)
-            counts = binomial.distribute(safe, probs, generator, self._count_bound)
-            counts = counts + 0 * (total[..., None] + probs)
+        counts = binomial.multinomial(total, probs, shape, generator, self._count_bound)
         return counts.to(self._like.dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
