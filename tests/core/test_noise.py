@@ -10,6 +10,7 @@ from torchrandvec.core import bits, noise, ziggurat
 from torchrandvec.core.device import accelerator_path
 from torchrandvec.core.gamma import _SQUEEZE, _rejection_chance, gamma, log_gamma
 from torchrandvec.core.streams import draw_from
+from torchrandvec.core.tables import look_up
 
 N = 400_001
 
@@ -42,12 +43,12 @@ def test_bulk_noise_has_its_law_and_is_independent(name, law, dtype):
 
 
 def test_the_ziggurat_and_what_it_leaves_over_add_up_to_the_normal_law():
-    """The pieces left over hold 0.2% of the draws, so they are tested on their own."""
+    """The pieces left over hold 0.05% of the draws, so they are tested on their own."""
     staircase = ziggurat._staircase()
     widths = staircase.widths.numpy() * 2.0**63
     like = torch.zeros((), dtype=torch.float64)
     x, rejected = ziggurat._propose_left_over(staircase, seeded(), (2 * N,), like)
-    edges = np.array([0, 0.05, 0.1, 0.16, 0.2, 0.5, 1, 2, 3, 3.5, 4, 4.2, 4.3, 4.5, 5, 5.5, 40])
+    edges = np.array([0, 0.05, 0.1, 0.11, 0.2, 0.5, 1, 2, 3, 4, 4.5, 4.6, 4.8, 5, 5.5, 40])
     steps = np.minimum(edges[:, None] / widths, 1).mean(1) * (1 - ziggurat._LEFT_OVER)
     shares = np.diff(stats.halfnorm.cdf(edges) - steps) / ziggurat._LEFT_OVER
     for side in (x[~rejected & (x > 0)], -x[~rejected & (x < 0)]):
@@ -57,9 +58,26 @@ def test_the_ziggurat_and_what_it_leaves_over_add_up_to_the_normal_law():
 
 def test_bulk_normals_reach_the_tail_and_the_cap(dtype):
     x = noise.normal((20_000_000,), torch.zeros((), dtype=dtype), seeded()).abs_()
-    for edge in (0.16, 1, 3, 4.21):
+    for edge in (0.1, 1, 3, 4.54):
         share = 2 * stats.norm.sf(edge)
         assert stats.binomtest(int((x > edge).sum()), len(x), share).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("count", [1000, N])
+def test_every_bit_of_a_word_is_fair(count):
+    generator = seeded()
+    words = torch.cat([bits.random_words(count, generator) for _ in range(N // count)])
+    ones = np.unpackbits(words.numpy().view(np.uint8)).reshape(-1, 64).mean(0)
+    assert np.abs(ones - 0.5).max() < 4.5 * 0.5 / len(words) ** 0.5
+
+
+@pytest.mark.parametrize("count", [0, 7, 6, 640])
+def test_look_up_is_indexing(count):
+    table, index = (
+        torch.randn(9, generator=seeded()),
+        torch.randint(9, (count,), generator=seeded()),
+    )
+    assert torch.equal(look_up(table, index), table[index])
 
 
 def test_uniforms_exclude_both_ends(monkeypatch, dtype):

@@ -35,9 +35,3 @@ def test_a_failed_factorisation_is_nan_for_that_member_alone(count):
     matrices[1, 2, 2] = -1
     failed = linalg.half_log_det(triangular.cholesky(matrices)).isnan()
     assert failed.nonzero().tolist() == [[1]]
-
-
-def test_tall_products_agree_with_plain_ones():
-    left, right = torch.randn(2, 5003, 7, dtype=torch.float64), torch.randn(5003, 7).double()
-    assert_close(linalg.column_sums(left), left.sum(-2))
-    assert_close(linalg.cross_products(left, right), left.mT @ right)

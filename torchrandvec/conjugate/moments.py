@@ -7,12 +7,25 @@ from typing import NamedTuple
 import torch
 from torch import Size, Tensor
 
-from ..core import linalg
+from ..core import linalg, tall
 from ..core.blocks import block_rows
 from ..core.device import tuned
 from ..core.parameters import broadcast_shapes
 
 _EMPTY = 1e-12  # a removal that leaves this fraction of the count leaves only rounding
+
+
+class Merged(NamedTuple):
+    """Two sets of rows as one, whose scatter is `within + weight gap gap'`.
+
+    If the two means are far apart, the second term would swamp the first.
+    """
+
+    count: Tensor  # type: ignore[assignment]
+    mean: Tensor
+    within: Tensor
+    gap: Tensor
+    weight: Tensor
 
 
 class Moments(NamedTuple):
@@ -36,8 +49,9 @@ class Moments(NamedTuple):
 
     @classmethod
     def of_rows(cls, data: Tensor, weights: Tensor | None) -> "Moments":
-        rows = data.shape[-2]
-        step = rows
+        rows = step = data.shape[-2]
+        if weights is None and tall.is_tall(data) and tuned(data):
+            return cls(data.new_full((), rows, dtype=torch.float64), *tall.centred_sums(data))
         if tuned(data) and (weights is None or tuned(weights)):
             members = data.shape[:-2].numel() if weights is None else weights.shape[:-1].numel()
             step = block_rows(rows, max(members, data.shape[:-2].numel()) * data.shape[-1])
@@ -57,7 +71,7 @@ class Moments(NamedTuple):
         data = data.double()
         if weights is None:
             count = data.new_full((), data.shape[-2])
-            centre = _per_count(linalg.column_sums(data.detach()), count)
+            centre = _per_count(tall.column_sums(data.detach()), count)
             weighted = z = data - centre[..., None, :]
         else:
             weights = weights.double()
@@ -65,7 +79,7 @@ class Moments(NamedTuple):
             centre = _per_count(linalg.matvec(data.mT, weights), count).detach()
             z = data - centre[..., None, :]
             weighted = z * weights[..., None]
-        return cls(count, centre, linalg.column_sums(weighted), linalg.cross_products(weighted, z))
+        return cls(count, centre, tall.column_sums(weighted), tall.cross_products(weighted, z))
 
     @property
     def batch_shape(self) -> Size:
@@ -94,18 +108,18 @@ class Moments(NamedTuple):
         a, b = self.about(centre), other.about(centre)
         return Moments(count, centre, a.first + b.first, a.second + b.second)
 
-    def split_scatter(self, other: "Moments") -> tuple[Tensor, Tensor, Tensor]:
-        """The scatter of `self.plus(other)` as `within + weight gap gap'`, for a positive count.
-
-        If the two means are far apart, the second term would swamp the first.
-        """
+    def merged(self, other: "Moments") -> "Merged":
+        """`self.plus(other)` for a positive count, with its scatter in two terms."""
         self._require_match(other)
         shift = _per_count(other.first, other.count).detach()  # the rounding of the centre
         own = other._replace(centre=torch.zeros_like(shift)).about(shift)
         count, gap = self.count + other.count, (other.centre - self.mean) + shift
         share = self.count / count
         linear = _outer(own.first, 2 * share[..., None] * gap - _per_count(own.first, count))
-        return linalg.symmetrize(self.scatter + own.second + linear), gap, share * other.count
+        within = linalg.symmetrize(self.scatter + own.second + linear)
+        centre = torch.lerp(other.centre, self.centre, share[..., None]).detach()
+        first = self._first_about(centre) + other._first_about(centre)
+        return Merged(count, centre + first / count[..., None], within, gap, share * other.count)
 
     def minus(self, other: "Moments") -> "Moments":
         rest = self.plus(Moments(-other.count, other.centre, -other.first, -other.second))
@@ -127,6 +141,9 @@ class Moments(NamedTuple):
         joined = add_up(torch.cat([count, own.first, own.second.flatten(-2)], -1))
         count, first, second = joined.split([1, dim, dim * dim], -1)
         return Moments(count[..., 0], own.centre, first, second.unflatten(-1, (dim, dim)))
+
+    def _first_about(self, centre: Tensor) -> Tensor:
+        return torch.addcmul(self.first, self.count[..., None], self.centre - centre)
 
     @property
     def _weighted_centre(self) -> Tensor:

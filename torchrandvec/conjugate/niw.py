@@ -210,14 +210,13 @@ class NormalInverseWishart(Distribution):
         self, moments: Moments, extra_df: Tensor, dtype: torch.dtype
     ) -> tuple["NormalInverseWishart", Tensor]:
         """This law merged with `moments`, and its `_log_mass` from before any rounding."""
-        prior = self._as_moments()
-        merged, df = prior.plus(moments), self._df.double() + extra_df
+        merged, df = self._as_moments().merged(moments), self._df.double() + extra_df
         # Far from `loc` the scale is too ill conditioned for any dtype, but its factor is not.
-        within, gap, weight = prior.split_scatter(moments)
-        factor = linalg.add_outer_to_factor(linalg.cholesky(within), gap, weight)
+        factor = linalg.cholesky(merged.within)
+        factor = linalg.add_outer_to_factor(factor, merged.gap, merged.weight)
         if self._validate_args:
             met = factor.isfinite().flatten(-2).all(-1)
-            require_that("the posterior scale", within, met, "positive definite")
+            require_that("the posterior scale", merged.within, met, "positive definite")
         dtype = torch.promote_types(dtype, self._loc.dtype)
         loc, count, new_df, tril = (t.to(dtype) for t in (merged.mean, merged.count, df, factor))
         law = NormalInverseWishart(loc, count, new_df, scale_tril=tril, validate_args=False)
@@ -253,9 +252,8 @@ class NormalInverseWishart(Distribution):
         factor = triangular.cholesky(value[..., 1:, :])
         k = self._mean_concentration
         distance = triangular.mahalanobis(factor, value[..., 0, :] - self._loc)
-        of_mean = 0.5 * (self._dim * (k.log() - _LOG_2PI) - k * distance)
-        volume = (self._dim + 2) * linalg.half_log_det(factor)
-        return self._covariance._invariant_log_prob(factor) + of_mean - volume
+        of_mean = torch.addcmul((k.log() - _LOG_2PI) * (self._dim / 2), k, distance, value=-0.5)
+        return self._covariance._invariant_log_prob(factor, self._dim + 2) + of_mean
 
 
 def _log_mass(k: Tensor, df: Tensor, factor: Tensor) -> Tensor:

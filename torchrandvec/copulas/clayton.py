@@ -6,16 +6,15 @@ from torch.distributions import constraints as stock
 
 from ..core import constraints, noise
 from ..core.blocks import map_elements
-from ..core.distribution import Parameter
-from ..core.linalg import row_sums
+from ..core.distribution import Parameter, once_per_call
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.validation import require_that, validating
 from ..special.clayton import (
     depths_after,
     joint_depth,
-    lower_depths,
-    lowered_joint_depth,
-    probability_at,
+    log_kernel,
+    log_kernel_at,
+    probabilities_after,
     rise,
 )
 from ..special.tails import Tails, log_complement
@@ -96,7 +95,8 @@ class ClaytonCopula(Copula):
         return self._expanded(terms.sum(-1))
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        return inside(probability_at(self._draw_depths(shape + self.event_shape, generator)))
+        log_w = self._draw_log_uniform(shape + self.event_shape, generator)
+        return inside(probabilities_after(log_w, self._rates(self._dim), self._theta[..., None]))
 
     def _draw_complement(self, shape: Size, generator: Generator | None) -> Tensor:
         return inside(-torch.expm1(-self._draw_depths(shape + self.event_shape, generator)))
@@ -114,36 +114,36 @@ class ClaytonCopula(Copula):
     def _draw_depths(
         self, shape: Size, generator: Generator | None, start: Tensor | None = None
     ) -> Tensor:
+        return self._invert(self._draw_log_uniform(shape, generator), start)
+
+    def _draw_log_uniform(self, shape: Size, generator: Generator | None) -> Tensor:
         # On a CPU, log1p is faster than log.
-        return self._invert(noise.uniform(shape, self._theta, generator).neg_().log1p_(), start)
+        return noise.uniform(shape, self._theta, generator).neg_().log1p_()
 
     def _invert(self, log_w: Tensor, start: Tensor | None = None) -> Tensor:
-        """The depths `-log u` of the last coordinates, after others of joint depth `start`.
+        """The depths `-log u` of the last coordinates, after others of joint depth `start`."""
+        return depths_after(log_w, self._rates(log_w.shape[-1]), self._theta[..., None], start)
+
+    def _rates(self, count: int) -> Tensor:
+        """Those of the last coordinates.
 
         Coordinate `j` raises the joint depth by an exponential step of rate `1 + j theta`,
         whatever came before.
         """
-        theta = self._theta[..., None]
-        j = self._positions(self._dim - log_w.shape[-1], self._dim)
-        return depths_after(log_w, 1 + j * theta, theta, start)
+        return 1 + self._positions(self._dim - count, self._dim) * self._theta[..., None]
 
     def _passes_screen(self, value: Tensor) -> bool:
         return constraints.open_unit_cube.surely_holds(value)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return self._log_prob_at(value.log().neg_())
+        return log_kernel_at(value, self._theta[..., None]) + self._log_constant
 
     def _log_prob_tails(self, tails: Tails) -> Tensor:
-        return self._log_prob_at(-tails.log_lower)
+        return log_kernel(-tails.log_lower, self._theta[..., None]) + self._log_constant
 
-    def _log_prob_at(self, depths: Tensor) -> Tensor:
-        theta, dim = self._theta, self._dim
-        constant = torch.log1p(self._positions(1, dim) * theta[..., None]).sum(-1)
-        # The terms in `theta * excess` cancel, and are left out before they can cost digits.
-        excess, lowered = lower_depths(depths, theta[..., None])
-        joint = lowered_joint_depth(lowered, theta[..., None])
-        kernel = torch.addcmul((1 + theta) * row_sums(lowered), joint, 1 + dim * theta, value=-1)
-        return kernel + (constant + (dim - 1) * excess)
+    @once_per_call
+    def _log_constant(self) -> Tensor:
+        return torch.log1p(self._positions(1, self._dim) * self._theta[..., None]).sum(-1)
 
     def _cdf(self, tails: Tails, num_points: int) -> Estimate:
         return exact((-joint_depth(-tails.log_lower, self._theta[..., None])).exp())

@@ -97,7 +97,7 @@ class GaussianCopula(EllipticalCopula):
 
     def _draw_scores(self, shape: Size, generator: Generator | None) -> Tensor:
         z = noise.normal(shape + self.event_shape, self._like, generator)
-        return linalg.matvec(self._scale_tril, z)
+        return linalg.strided_matvec(self._scale_tril, z)
 
     def _draw_given(
         self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import linalg
+from ..core import linalg, tall
 from ..core.blocks import fill_rows
 from ..core.compat import all_true
 from ..core.device import on_host
@@ -154,8 +154,8 @@ def _correlation(data: Tensor) -> Tensor:
     if not data.is_floating_point():  # and integers may be too close for float64 to tell apart
         centred = torch.where(centred.abs() < 2.0**62, (data - data[..., :1, :]).double(), centred)
     centred = centred / centred.detach().abs().amax(-2, keepdim=True)  # squares could overflow
-    centred = centred - linalg.column_sums(centred)[..., None, :] / data.shape[-2]
-    scatter = linalg.symmetrize(linalg.cross_products(centred, centred))
+    centred = centred - tall.column_sums(centred)[..., None, :] / data.shape[-2]
+    scatter = linalg.symmetrize(tall.cross_products(centred, centred))
     scale = linalg.diagonal(scatter).rsqrt()
     correlation = (scatter * (scale[..., :, None] * scale[..., None, :])).clamp(-1, 1)
     return correlation.masked_fill(linalg.identity_like(correlation).bool(), 1)

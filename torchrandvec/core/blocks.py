@@ -37,6 +37,13 @@ def _keep_temporaries_mapped() -> None:
     torch.empty(_FRESH_PAGES_BYTES - (1 << 16), dtype=torch.uint8, device="cpu")
 
 
+def contiguous(tensor: Tensor) -> Tensor:
+    """`tensor.contiguous()`. Given a third axis, torch transposes a matrix on all threads."""
+    if tensor.dim() != 2 or tensor.is_contiguous():
+        return tensor.contiguous()
+    return tensor[None].contiguous().squeeze(0)
+
+
 def block_rows(rows: int, row_elements: int) -> int:
     """Rows to a block, such that blocks are even and hold about `BLOCK_ELEMENTS` numbers."""
     blocks = max(1, round(rows * row_elements / BLOCK_ELEMENTS))
@@ -51,11 +58,11 @@ def fill_rows(compute: Callable[[int, int], Tensor], rows: int, row_elements: in
     if step >= rows:
         return first
     result = allocate((rows, *first.shape[1:]), first)
-    result[:step] = first
+    result[None, :step].copy_(first[None])  # with a further axis, as in `contiguous`
     del first
     for start in range(step, rows, step):
         stop = min(start + step, rows)
-        result[start:stop] = compute(start, stop)
+        result[None, start:stop].copy_(compute(start, stop)[None])
     return result
 
 

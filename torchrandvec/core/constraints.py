@@ -72,9 +72,7 @@ class Sphere(Constraint):
         return {"a unit vector (norm 1)": error <= tolerance}
 
     def surely_holds(self, value: Tensor) -> bool:
-        if value.shape[-1] <= 16:  # torch's norm is slow on short rows
-            return _all_near_one(row_sums(value * value))
-        return _all_near_one(torch.linalg.vector_norm(value, dim=-1))
+        return _all_near_one(row_sums(value * value))
 
 
 class OpenUnitCube(Constraint):

@@ -10,7 +10,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions.constraints import Constraint
 
 from . import storage
-from .blocks import block_rows, fill_rows
+from .blocks import block_rows, contiguous, fill_rows
 from .casting import cast_law
 from .compat import all_true
 from .device import on_host, tuned
@@ -164,7 +164,7 @@ class Distribution(TorchDistribution):
         split = len(shape) - len(self._parameter_shape)
         outer, inner = shape[:split], shape[split:]
         if not self._splits(outer):
-            return self._checked_draw(shape, generator).contiguous()
+            return contiguous(self._checked_draw(shape, generator))
         law = self._for_one_call()
         draws = fill_rows(
             lambda start, stop: law._checked_draw(Size((stop - start, *inner)), generator),

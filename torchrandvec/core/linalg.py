@@ -1,15 +1,18 @@
 """Batched linear algebra in which a factor shared by the batch costs one matrix product."""
 
+import functools
+
 import torch
 from torch import Tensor
 
-from .device import on_host
+from .blocks import contiguous
+from .device import on_host, tuned
 from .tables import kept_per_size
 
 # Up to this size a product with the inverse factor is as accurate as a solve, and faster.
 _INVERT_UP_TO = 64
 _TALL = 4096
-_FOLD = 64
+_SHORT = 16
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -63,9 +66,23 @@ def symmetrize(matrix: Tensor) -> Tensor:
 
 def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     """`matrix @ v` for each vector `v` on the last axis; batch axes broadcast."""
-    if matrix.dim() == 2:
-        return vectors @ matrix.mT
-    return torch.einsum("...ij,...j->...i", matrix, vectors)
+    if matrix.dim() > 2:
+        return torch.einsum("...ij,...j->...i", matrix, vectors)
+    if _many_and_short(vectors):
+        return contiguous(_as_columns(matrix, vectors).mT).view(*vectors.shape[:-1], len(matrix))
+    return vectors @ matrix.mT
+
+
+def strided_matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`matvec` for a result that is copied later: it may have the batch innermost in memory."""
+    if matrix.dim() == 2 and _many_and_short(vectors):
+        return _as_columns(matrix, vectors).mT.view(*vectors.shape[:-1], len(matrix))
+    return matvec(matrix, vectors)
+
+
+def _as_columns(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """The products side by side. BLAS writes a wide result several times as fast as a tall one."""
+    return matrix @ vectors.reshape(-1, vectors.shape[-1]).mT
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -85,43 +102,37 @@ def sandwich(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
     return matmul(left, matmul(middle, right.mT))
 
 
+def shifted(fresh: Tensor, shift: Tensor) -> Tensor:
+    """`fresh + shift`, which may overwrite `fresh`; `shift` broadcasts to it."""
+    return fresh.add_(shift) if tuned(fresh, shift) else fresh + shift
+
+
 def sum_of_squares(matrix: Tensor) -> Tensor:
     """The squared Frobenius norm of each matrix."""
     return matrix.square().sum((-2, -1))
 
 
+def sandwich_squares(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+    """`sum_of_squares` of a `sandwich`."""
+    return _squared(sandwich(left, middle, right)).sum((-2, -1))
+
+
+def _squared(fresh: Tensor) -> Tensor:
+    return fresh.mul_(fresh) if tuned(fresh) else fresh.square()
+
+
 def row_sums(rows: Tensor) -> Tensor:
     """The sum over the last axis."""
-    if _many_and_short(rows):
-        return rows @ rows.new_ones(rows.shape[-1])
-    return rows.sum(-1)
+    if not _many_and_short(rows) or rows.stride(-1) != 1:
+        return rows.sum(-1)
+    if 1 < rows.shape[-1] <= 3 and tuned(rows):
+        return functools.reduce(torch.add, rows.unbind(-1))
+    return rows @ rows.new_ones(rows.shape[-1])
 
 
-def _many_and_short(rows: Tensor) -> bool:
-    """Whether torch's CPU reductions, which take one row at a time, would be slow."""
-    return on_host(rows) and rows.numel() >= _TALL and rows.shape[-1] <= _FOLD
-
-
-def column_sums(rows: Tensor) -> Tensor:
-    """The sum over the second-to-last axis."""
-    count, width = rows.shape[-2:]
-    if count < _TALL or width >= _FOLD or not on_host(rows):
-        return rows.sum(-2)
-    # Folding short rows into long ones lets the sum use vector instructions.
-    even = count - count % _FOLD
-    folded = rows[..., :even, :].unflatten(-2, (-1, _FOLD)).sum(-3)
-    return folded.sum(-2) + rows[..., even:, :].sum(-2)
-
-
-def cross_products(left: Tensor, right: Tensor) -> Tensor:
-    """`left.mT @ right` for two tall matrices."""
-    count = left.shape[-2]
-    if count < _TALL or left.shape[-1] >= _FOLD or not on_host(left):
-        return left.mT @ right
-    # A product with a tiny result runs on one thread; a batch of them runs on all.
-    even = count - count % _FOLD
-    a, b = (each[..., :even, :].unflatten(-2, (_FOLD, -1)) for each in (left, right))
-    return (a.mT @ b).sum(-3) + left[..., even:, :].mT @ right[..., even:, :]
+def _many_and_short(rows: Tensor, longest: int = _SHORT) -> bool:
+    """Whether torch's CPU kernels, which take one row at a time, would be slow."""
+    return on_host(rows) and rows.numel() >= _TALL and rows.shape[-1] <= longest
 
 
 def fill_below_diagonal(entries: Tensor, size: int) -> Tensor:
@@ -147,9 +158,9 @@ def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:
 
 def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
     """The quadratic form `v' inverse(tril tril') v`."""
-    if tril.dim() == 2 and _many_and_short(vectors):  # with the long axis last, the sum is quick
-        columns = invert_lower(tril) @ vectors.reshape(-1, vectors.shape[-1]).mT
-        return (columns * columns).sum(0).view(vectors.shape[:-1])
+    if tril.dim() == 2 and _many_and_short(vectors, _INVERT_UP_TO):
+        columns = _as_columns(invert_lower(tril), vectors)  # the sum along a long axis is quick
+        return _squared(columns).sum(0).view(vectors.shape[:-1])
     return row_sums(solve_lower(tril, vectors).square())
 
 

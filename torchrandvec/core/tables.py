@@ -1,6 +1,7 @@
-"""Constant tables, moved to a device once."""
+"""Constant tables, moved to a device once, and looking numbers up in them."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from .device import is_traced
 T = TypeVar("T")
 
 _KEPT_UP_TO = 64
+_LOOK_UP_ROWS = 64
 
 
 class Table:
@@ -51,6 +53,14 @@ def kept_per_size(
         return source(size, like.dtype, like.device)
 
     return get
+
+
+def look_up(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]` for two CPU vectors. `gather` over rows is twice as fast as `take`."""
+    rows = math.gcd(len(index), _LOOK_UP_ROWS)
+    if rows == 1:
+        return table.take(index)
+    return table.expand(rows, -1).gather(1, index.view(rows, len(index) // rows)).view(-1)
 
 
 def gauss_legendre(count: int) -> tuple[Table, Table]:

@@ -13,8 +13,8 @@ _UNROLL_FROM_BATCH = 256
 
 
 def work_per_matrix(size: int) -> int:
-    """A matrix's weight in a block, capped so that a block holds enough of them to unroll."""
-    return min(size * size, 640) if size <= _UNROLL_UP_TO else size * size
+    """A triangle's weight in a block, capped so that a block holds enough of them to unroll."""
+    return min(size * (size + 1) // 2, 320) if size <= _UNROLL_UP_TO else size * size
 
 
 def _unrolled_batch(*matrices: Tensor) -> Size | None:
@@ -44,11 +44,10 @@ def bartlett(degrees: Tensor, shape: Size, generator: Generator | None) -> Tenso
 
 
 def _chi(degrees: Tensor, shape: tuple[int, ...], generator: Generator | None) -> Tensor:
-    squares = 2 * gamma(degrees / 2, shape, generator)
-    tiny = torch.finfo(degrees.dtype).tiny
-    if tuned(squares):  # three times as fast as sqrt
-        return squares.clamp_min_(tiny).rsqrt_().reciprocal_()
-    return squares.clamp_min(tiny).sqrt()
+    halves, tiny = gamma(degrees / 2, shape, generator), torch.finfo(degrees.dtype).tiny
+    if tuned(halves):  # three times as fast as sqrt
+        return halves.mul_(2).clamp_min_(tiny).rsqrt_().reciprocal_()
+    return (2 * halves).clamp_min(tiny).sqrt()
 
 
 def cholesky(matrix: Tensor) -> Tensor:

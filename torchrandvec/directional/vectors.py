@@ -6,17 +6,14 @@ import torch
 from torch import Tensor
 
 from ..core.device import on_host
-from ..core.linalg import row_sums
+from ..core.linalg import matvec, row_sums
 
 
 def dot(vectors: Tensor, others: Tensor) -> Tensor:
     """Inner products, with the last axis kept; `others` broadcasts."""
     if others.dim() == 1:
-        return (vectors @ others).unsqueeze(-1)
-    products = vectors * others
-    if products.shape[-1] > 16:
-        return products.sum(-1, keepdim=True)
-    return row_sums(products).unsqueeze(-1)
+        return matvec(others[None], vectors) if len(others) <= 3 else (vectors @ others)[..., None]
+    return row_sums(vectors * others).unsqueeze(-1)
 
 
 def norm(vectors: Tensor) -> Tensor:

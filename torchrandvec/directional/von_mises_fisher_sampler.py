@@ -11,7 +11,7 @@ from ..core import noise
 from ..core.device import tuned
 from ..core.pullbacks import attach_pullbacks
 from .sphere import uniform_coordinates, uniform_directions
-from .vectors import dot, from_coordinates, norm, unit
+from .vectors import dot, norm, unit
 from .von_mises_fisher_angle import angle_slope, draw_haversine
 
 # Up to this dimension a normal vector can lie so close to `loc` that its projection cancels.
@@ -73,7 +73,7 @@ def _in_frame(pole: Tensor, cosine: Tensor, sine: Tensor, across: list[Tensor]) 
     local[0] = cosine.view(-1)
     for row, coordinate in zip(local[1:], across):
         torch.mul(coordinate.reshape(-1), sine.view(-1), out=row)
-    return from_coordinates((torch.cat([pole[None], tangents]).mT @ local).unbind())
+    return (torch.cat([pole[None], tangents]).mT @ local).mT
 
 
 def _pull_loc(grad: Tensor, *saved: Tensor) -> Tensor:

@@ -97,15 +97,25 @@ class BartlettLaw(Distribution):
             return triangular.solve_left(factor, self._scale_tril)
         return triangular.solve_left(self._scale_tril, factor)
 
-    def _invariant_log_prob(self, factor: Tensor) -> Tensor:
-        """The log density of `X = factor factor'` against `det(X)^(-(d + 1)/2) dX`."""
+    def _invariant_log_prob(self, factor: Tensor, power: int = 0) -> Tensor:
+        """The log density of `X = factor factor'` against `det(X)^((power - d - 1)/2) dX`."""
         bartlett = self._bartlett_of(factor)
-        mismatch = _mismatch(linalg.diagonal(bartlett) * self._df.rsqrt()[..., None])
+        ratio = linalg.diagonal(bartlett) * self._df.rsqrt()[..., None]
+        log_ratio = ratio.log()
         below = triangular.squares_below_diagonal(bartlett)
-        return self._log_constant - 0.5 * torch.addcmul(below, self._df, mismatch)
+        squares = torch.addcmul(below, self._df, _mismatch(ratio, log_ratio))
+        if not power:
+            return self._log_constant - 0.5 * squares
+        # `A` gives the factor's determinant with no further logarithm for each matrix.
+        sign = -1 if self._inverse else 1
+        typical = torch.add(
+            linalg.half_log_det(self._scale_tril), self._df.log(), alpha=sign * self._dim / 2
+        )
+        result = torch.sub(self._log_constant.sub(typical, alpha=power), squares, alpha=0.5)
+        return result.sub(log_ratio.sum(-1), alpha=sign * power)
 
     def _matrix_log_prob(self, factor: Tensor) -> Tensor:
-        return self._invariant_log_prob(factor) - (self._dim + 1) * linalg.half_log_det(factor)
+        return self._invariant_log_prob(factor, self._dim + 1)
 
     def _mean_log_diagonal(self) -> Tensor:
         """`E log C[i, i]`, in float64."""
@@ -123,9 +133,9 @@ class BartlettLaw(Distribution):
         return self._invariant_entropy() + (self._dim + 1) * self._mean_log_diagonal().sum(-1)
 
 
-def _mismatch(ratio: Tensor) -> Tensor:
+def _mismatch(ratio: Tensor, log_ratio: Tensor) -> Tensor:
     """The sum of `r^2 - 1 - 2 log r`, which at large df is far smaller than its terms."""
-    return torch.add((ratio - 1) * (ratio + 1), ratio.log(), alpha=-2).sum(-1)
+    return torch.add((ratio - 1) * (ratio + 1), log_ratio, alpha=-2).sum(-1)
 
 
 @full_precision
@@ -137,7 +147,8 @@ def bartlett_kl(p: BartlettLaw, q: BartlettLaw) -> Tensor:
     if p._inverse:
         first, second = second, first
     relative = triangular.solve_left(second, first)
-    mismatch = _mismatch(linalg.diagonal(relative) * (a / b).sqrt()[..., None])
+    ratio = linalg.diagonal(relative) * (a / b).sqrt()[..., None]
+    mismatch = _mismatch(ratio, ratio.log())
     shapes = multigamma_remainder(b, p._dim) - multigamma_remainder(a, p._dim)
     shapes = shapes + (a - b) * multigamma_remainder_slope(a, p._dim)
     divergence = b * mismatch + a * triangular.squares_below_diagonal(relative) + shapes

@@ -144,11 +144,12 @@ class MatrixNormal(Distribution):
 
     def _squared_distance(self, value: Tensor) -> Tensor:
         rows, cols = self._inverse_factors
-        return linalg.sum_of_squares(linalg.sandwich(rows, value - self._loc, cols))
+        return linalg.sandwich_squares(rows, value - self._loc, cols)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         z = noise.normal(shape + self.event_shape, self._loc, generator)
-        return linalg.sandwich(self._row_scale_tril, z, self._col_scale_tril) + self._loc
+        centred = linalg.sandwich(self._row_scale_tril, z, self._col_scale_tril)
+        return linalg.shifted(centred, self._loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         return -0.5 * self._squared_distance(value) - self._log_normalizer

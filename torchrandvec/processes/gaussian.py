@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
-from ..core import linalg
+from ..core import tall
 from ..core.parameters import TensorLike
 from ..core.validation import require, require_finite, validating
 from .evaluation import Evaluation, Mean, Observation
@@ -92,7 +92,7 @@ class GaussianProcess(Recipe):
         variance = evaluation.variance[..., None]
         if explained is not None:
             # The difference is known only to rounding, which may leave it below zero.
-            variance = (variance - linalg.column_sums(explained.square())).clamp_min(0)
+            variance = (variance - tall.column_sums(explained.square())).clamp_min(0)
         shape = (*evaluation.batch_shape, evaluation.points.shape[-2])
         dtype = evaluation.times.dtype
         return mean.to(dtype).expand(shape), variance.to(dtype).expand(shape)

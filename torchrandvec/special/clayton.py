@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..core.device import needs_grad, on_host, tuned
 from ..core.linalg import row_sums
+from ..core.validation import surely_finite
 
 # Beside an exponential of this size, the 1 under a logarithm is far below rounding.
 _CAP = {torch.float32: 30.0, torch.float64: 300.0}
@@ -26,11 +27,11 @@ _LOG1P_SERIES = [(-1) ** k / (k + 1) for k in range(6)]
 
 def joint_depth(depths: Tensor, theta: Tensor) -> Tensor:
     """`-log C(u)` over the last axis, for `theta` of shape `(..., 1)`."""
-    excess, lowered = lower_depths(depths, theta)
-    return excess + lowered_joint_depth(lowered, theta)
+    excess, lowered = _lower_depths(depths, theta)
+    return excess + _lowered_joint_depth(lowered, theta)
 
 
-def lower_depths(depths: Tensor, theta: Tensor) -> tuple[Tensor | float, Tensor]:
+def _lower_depths(depths: Tensor, theta: Tensor) -> tuple[Tensor | float, Tensor]:
     """Take from each row an `excess` that keeps `exp(theta t)` finite, and return both.
 
     The joint depth falls by just that excess, whatever its size, so it needs no derivative.
@@ -42,12 +43,35 @@ def lower_depths(depths: Tensor, theta: Tensor) -> tuple[Tensor | float, Tensor]
     return excess[..., 0], depths - excess
 
 
-def lowered_joint_depth(depths: Tensor, theta: Tensor) -> Tensor:
-    """`joint_depth` of rows that `lower_depths` returned."""
-    if tuned(depths, theta) and bool((theta >= _PLAIN_POWERS_FROM).all()):
+def _lowered_joint_depth(depths: Tensor, theta: Tensor) -> Tensor:
+    """`joint_depth` of rows that `_lower_depths` returned."""
+    if _plain_powers_serve(depths, theta):
         total = row_sums((depths * (theta * _LOG2_E)).exp2_())
         return total.sub_(depths.shape[-1]).log1p_().div_(theta[..., 0])
     return _log1p_over(row_sums(_expm1_over(depths, theta)), theta[..., 0])
+
+
+def log_kernel(depths: Tensor, theta: Tensor) -> Tensor:
+    """`log(prod(u)^(-1 - theta) C(u)^(1 + d theta))`, for `theta` of shape `(..., 1)`."""
+    # The terms in `theta * excess` cancel, and are left out before they can cost digits.
+    excess, lowered = _lower_depths(depths, theta)
+    dim, joint = depths.shape[-1], _lowered_joint_depth(lowered, theta)
+    return _combined(row_sums(lowered), joint, theta[..., 0], dim) + (dim - 1) * excess
+
+
+def log_kernel_at(u: Tensor, theta: Tensor) -> Tensor:
+    """`log_kernel` of probabilities. Rows that need no lowering take one temporary."""
+    if theta.shape == (1,) and u.numel() and _plain_powers_serve(u, theta):
+        logs, dim = u.log(), u.shape[-1]
+        total = row_sums(logs).neg_()
+        powers = row_sums(logs.mul_(theta * -_LOG2_E).exp2_())
+        if powers.max().item() <= math.exp(_CAP[u.dtype]):
+            return _combined(total, powers.sub_(dim).log1p_().div_(theta[0]), theta[0], dim)
+    return log_kernel(u.log().neg_(), theta)
+
+
+def _combined(total: Tensor, joint: Tensor, theta: Tensor, dim: int) -> Tensor:
+    return torch.addcmul((1 + theta) * total, joint, 1 + dim * theta, value=-1)
 
 
 def rise(height: Tensor, step: Tensor, theta: Tensor) -> Tensor:
@@ -63,22 +87,39 @@ def rise(height: Tensor, step: Tensor, theta: Tensor) -> Tensor:
 
 def depths_after(log_w: Tensor, rates: Tensor, theta: Tensor, start: Tensor | None) -> Tensor:
     """The depths of coordinates that raise the joint depth from `start` by `-log_w / rates`."""
-    if start is not None or not (tuned(log_w, theta) and log_w.numel()):
-        steps = -log_w / rates
-        heights = steps.cumsum(-1)
-        return rise(heights if start is None else heights + start, steps, theta)
-    theta, cap = _positive(theta), _CAP[log_w.dtype] * _LOG2_E
-    falls = log_w * (theta / rates)
-    exponents = falls.cumsum(-1).mul_(-_LOG2_E)
-    excess = (exponents - cap).clamp_min_(0) if exponents.max() > cap else None
-    powers = (exponents if excess is None else exponents.clamp_max_(cap)).exp2_()
-    scaled = powers.mul_(falls.expm1_()).neg_().log1p_()
-    return (scaled if excess is None else scaled.add_(excess, alpha=1 / _LOG2_E)).mul_(1 / theta)
+    if start is None and (depths := _depths_in_place(log_w, rates, theta, 1.0)) is not None:
+        return depths
+    return _plain_depths(log_w, rates, theta, start)
 
 
-def probability_at(depths: Tensor) -> Tensor:
-    """`exp(-depths)`, which may overwrite them."""
-    return depths.mul_(-_LOG2_E).exp2_() if tuned(depths) else (-depths).exp()
+def probabilities_after(log_w: Tensor, rates: Tensor, theta: Tensor) -> Tensor:
+    """`exp(-depths_after(...))` from a joint depth of zero."""
+    if (exponents := _depths_in_place(log_w, rates, theta, -_LOG2_E)) is not None:
+        return exponents.exp2_()
+    return (-_plain_depths(log_w, rates, theta, None)).exp()
+
+
+def _plain_depths(log_w: Tensor, rates: Tensor, theta: Tensor, start: Tensor | None) -> Tensor:
+    steps = -log_w / rates
+    heights = steps.cumsum(-1)
+    return rise(heights if start is None else heights + start, steps, theta)
+
+
+def _depths_in_place(log_w: Tensor, rates: Tensor, theta: Tensor, scale: float) -> Tensor | None:
+    """`scale` times the depths; None off the tuned path, or if a power overflows."""
+    if not tuned(log_w, theta):
+        return None
+    theta = _positive(theta)
+    gains = (log_w * (-theta / rates)).expm1_()
+    factors = gains + 1
+    powers = factors.cumprod(-1)  # C^-theta of the coordinates so far; it rises by u^-theta - 1
+    if not surely_finite(powers):
+        return None
+    return powers.mul_(gains.div_(factors)).log1p_().mul_(scale / theta)
+
+
+def _plain_powers_serve(depths: Tensor, theta: Tensor) -> bool:
+    return tuned(depths, theta) and bool((theta >= _PLAIN_POWERS_FROM).all())
 
 
 def _expm1_over(x: Tensor, theta: Tensor) -> Tensor:

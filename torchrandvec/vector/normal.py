@@ -85,7 +85,7 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         z = noise.normal(shape + self.event_shape, self._loc, generator)
-        return self._loc + linalg.matvec(self._scale_tril, z)
+        return linalg.shifted(linalg.strided_matvec(self._scale_tril, z), self._loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         form = linalg.mahalanobis(self._scale_tril, value - self._loc)

@@ -100,7 +100,8 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
         a = self._df.clamp_max(_GAUSSIAN_DRAWS_FROM) / 2
         stretch = ((a.log() - gamma.log_gamma(a, shape, generator)) / 2).exp()
         z = noise.normal(shape + self.event_shape, self._loc, generator)
-        return torch.addcmul(self._loc, linalg.matvec(self._scale_tril, z), stretch[..., None])
+        centred = linalg.strided_matvec(self._scale_tril, z) * stretch[..., None]
+        return linalg.shifted(centred, self._loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         df = self._finite_df
