@@ -1,5 +1,6 @@
 """Student's t distribution function and quantile, differentiable in the point and in `df`."""
 
+import functools
 from typing import Any, TypeVar
 
 import torch
@@ -57,10 +58,10 @@ def student_t_icdf(p: TensorLike, df: TensorLike) -> Tensor:
 
 
 class StudentT:
-    """The standard t law for one call. Nothing is validated, and results have `df`'s dtype.
+    """The standard t law. Nothing is validated, and results have `df`'s dtype.
 
-    With a single `df` on the host, values come from polynomials that are fitted at first use and
-    kept, so make a new object whenever `df` changes.
+    With a single `df` on the host, values come from polynomials, which are kept for the latest
+    values of `df`.
 
     For small `df` a point overflows long before its tail underflows. Each method therefore also
     takes or gives it as `x * exp(log_scale)`. Unlike a sign with `log |x|`, which is the special
@@ -69,7 +70,6 @@ class StudentT:
 
     def __init__(self, df: Tensor) -> None:
         self._df = df
-        self._fits: dict[tuple[type, torch.dtype], Any] = {}
 
     def cdf(self, x: Tensor, log_scale: Tensor | None = None) -> Tensor:
         if log_scale is None and tuned(x, self._df) and (fit := self._fit(TailFit, x)):
@@ -142,11 +142,17 @@ class StudentT:
         shared = df.numel() == 1 and df.dim() <= points.dim()
         if not (on_host(points) and shared and points.numel() >= kind.WORTHWHILE_FROM):
             return None
-        key = kind, points.dtype
-        if key not in self._fits:
-            fit = kind(df.detach().to(points.dtype)) if df.item() >= _SMALLEST_FITTED_DF else None
-            self._fits[key] = fit if fit and fit.polynomial.converged else None
-        return self._fits[key]
+        return _kept_fit(kind, df.item(), points.dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _kept_fit(kind: Any, df: float, dtype: torch.dtype) -> Any:
+    """A fit costs as much as ten thousand points, and a fixed `df` asks for it at every step."""
+    if not df >= _SMALLEST_FITTED_DF:
+        return None
+    with torch.inference_mode(False):
+        fit = kind(torch.tensor(df, dtype=torch.float64, device="cpu").to(dtype))
+    return fit if fit.polynomial.converged else None
 
 
 def _fitted(polynomial: Formula, points: Tensor, formula: Formula, *arguments: Tensor) -> Tensor:
