@@ -15,29 +15,34 @@ from .timing import best_times, print_header, print_row
 
 DIMS = (2, 3, 4, 8, 9, 16, 32, 48, 49, 64)
 SETTINGS = {
-    "float64": (torch.float64, False),
-    "float32": (torch.float32, False),
-    "float64, parameters for each draw": (torch.float64, True),
+    "float64": (torch.float64, 1),
+    "float32": (torch.float32, 1),
+    "float64, 8 sets of parameters": (torch.float64, 8),
+    "float64, parameters for each draw": (torch.float64, None),
 }
 
 
-def calls(cls, d, numbers, dtype=torch.float64, batched=False):
-    """Building and drawing, building and scoring, and the size of their draws."""
+def calls(cls, d, numbers, dtype=torch.float64, sets=1):
+    """Building and drawing, building and scoring, and the size of their draws.
+
+    The draws share so many `sets` of parameters; with None, each has its own.
+    """
     parameters = [each.to(dtype) for each in PARAMETERS[cls](d)]
     count = max(1, numbers // build(cls, d, parameters).event_shape.numel())
-    if batched:
-        parameters = [each.expand(count, *each.shape).clone() for each in parameters]
+    sets = sets or count
+    if sets > 1:
+        parameters = [each.expand(sets, *each.shape).clone() for each in parameters]
 
     def draw():
-        return build(cls, d, parameters).sample(() if batched else (count,))
+        return build(cls, d, parameters).sample(() if sets == count else (count // sets,))
 
     x = draw()
     return draw, lambda: build(cls, d, parameters).log_prob(x), x.numel()
 
 
-def across_dimensions(cls, dtype, batched):
+def across_dimensions(cls, dtype, sets):
     for d in DIMS:
-        *functions, size = calls(cls, d, 1 << 18, dtype, batched)
+        *functions, size = calls(cls, d, 1 << 18, dtype, sets)
         yield " / ".join(f"{1e9 * each / size:.0f}" for each in best_times(functions, 2))
 
 

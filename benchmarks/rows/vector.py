@@ -14,7 +14,7 @@ def multinomial_draws(setting):
     tensor, rng = setting.tensor(probs), np.random.default_rng(0)
 
     def floor():
-        noise.uniform((2 * (d - 1) * n,), setting.like)  # a binomial proposal takes two
+        noise.uniform(((d - 1) * n,), setting.like)
         return setting.like.new_empty(n, d).fill_(1)
 
     return Work(
