@@ -1,10 +1,14 @@
 """The quick tests of the constraints, and the screens of the densities, let nothing bad through."""
 
+import re
+
 import pytest
 import torch
 
 import torchrandvec as rv
 from tests.support.cases import correlation, covariance, for_cases, has_density
+from torchrandvec.core import linalg
+from torchrandvec.core.validation import require
 
 MEMBERS = {
     "sphere": torch.tensor([0.6, 0.0, 0.8]),
@@ -21,7 +25,7 @@ MEMBERS = {
 def spoiled(batch):
     """Copies with one entry of the last member changed."""
     for place in range(1, min(batch[0].numel(), 9) + 1):
-        for change in (0.01, -3.0, torch.nan):
+        for change in (0.01, -3.0, torch.nan, torch.inf):
             copy = batch.clone()
             copy.view(-1)[-place] += change
             yield copy
@@ -36,9 +40,29 @@ def test_a_quick_test_passes_members_and_nothing_that_the_full_one_fails(name, c
     for value in spoiled(batch):
         if value.isfinite().all():  # which is checked first
             assert constraint.check(value).all() or not constraint.surely_holds(value)
+        elif constraint.bounded:
+            assert not constraint.surely_holds(value)
 
 
-@for_cases(lambda case: has_density(case) and case.cls._screened)
+@pytest.mark.parametrize("count", [1, 1000])
+@pytest.mark.parametrize("name", ["positive_definite", "correlation_matrix"])
+def test_a_factor_at_hand_changes_no_refusal(name, count):
+    constraint, batch = getattr(rv.constraints, name), torch.stack([MEMBERS[name]] * count)
+    require("m", batch, constraint, linalg.cholesky(batch))
+    both_sides = [each + (each - batch).mT for each in spoiled(batch)]
+    for value in [*spoiled(batch), *both_sides]:
+        if not (value.isfinite().all() and constraint.check(value).all()):
+            with pytest.raises(ValueError) as plain:
+                require("m", value, constraint)
+            with pytest.raises(ValueError, match=re.escape(str(plain.value))):
+                require("m", value, constraint, linalg.cholesky(value))
+
+
+def has_a_shortcut(case):
+    return case.cls._screened or getattr(case.cls.support, "bounded", False)
+
+
+@for_cases(lambda case: has_density(case) and has_a_shortcut(case))
 def test_a_screened_density_refuses_what_lies_outside_the_support(case):
     law = case.make()
     for value in spoiled(law.sample((300,))):

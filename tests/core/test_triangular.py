@@ -18,6 +18,9 @@ def test_kernels_agree_with_lapack(d, other_batch):
     before = a.clone(), b.clone(), vectors.clone()
     assert_close(triangular.cholesky(a @ a.mT), a)
     assert_close(triangular.gram(a), a @ a.mT)
+    assert_close(triangular.invert(a), a.inverse())
+    unrolled = triangular.cholesky(a @ a.mT)  # with the batch innermost in memory
+    assert_close(triangular.mahalanobis(unrolled, vectors), linalg.mahalanobis(a, vectors))
     assert torch.equal(triangular.gram(a), triangular.gram(a).mT)
     assert_close(triangular.squares_below_diagonal(a), a.tril(-1).square().sum((-2, -1)))
     for left, right in ((a, b), (b, a)):

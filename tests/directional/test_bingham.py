@@ -10,6 +10,7 @@ import torchrandvec as rv
 from benchmarks.accuracy.directional import bingham_errors, exact_two_level
 from tests.directional.support import direction, double, pole_positions, sphere_grid
 from tests.support.cases import covariance, seeded
+from tests.support.dispatch import OperationLog
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
 from torchrandvec.core.device import accelerator_path
@@ -212,6 +213,18 @@ def test_from_eigen_takes_axes_in_columns():
     matrices = rv.Bingham.from_eigen(axes, values).concentration_matrix
     assert_close(matrices @ axes, axes * values[:, None])
     assert_close(rv.Bingham.from_eigen(axes[:, :2], values[:, :2]).concentration_matrix, matrices)
+
+
+def test_a_draw_and_its_density_share_one_decomposition_until_the_matrix_changes():
+    matrix = rotated([0, -5, -20]).requires_grad_()
+    law = rv.Bingham(matrix)
+    with torch.inference_mode():
+        law.sample()
+    with OperationLog() as log:
+        law.log_prob(x := law.rsample((3,))).sum().backward()
+    assert sum("eigh" in str(each) for each in log.operations) == 1
+    matrix.data.mul_(2)  # which no version counter shows
+    assert torch.equal(law.log_prob(x), rv.Bingham(matrix.clone()).log_prob(x))
 
 
 def test_one_dimension_is_a_fair_sign():

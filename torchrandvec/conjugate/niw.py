@@ -76,8 +76,9 @@ class NormalInverseWishart(Distribution):
         require_shape(name, scale, self._dim, self._dim)
         if validating(validate_args):
             require_degrees(self._df, self._dim)
-        super().__init__(arguments, (self._dim + 1, self._dim), validate_args)
         self._covariance = InverseWishart(self._df, **{name: scale}, validate_args=False)
+        factors = {name: self._covariance._scale_tril}
+        super().__init__(arguments, (self._dim + 1, self._dim), validate_args, factors=factors)
 
     @staticmethod
     def pack(mean: TensorLike, covariance: TensorLike) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import constraints, noise
+from ..core import noise
 from ..core.blocks import map_elements
 from ..core.distribution import Parameter, once_per_call
 from ..core.parameters import TensorLike, as_count, as_tensors
@@ -47,7 +47,6 @@ class ClaytonCopula(Copula):
     """
 
     arg_constraints = {"theta": stock.nonnegative}
-    _screened = True
 
     theta = Parameter()
 
@@ -131,9 +130,6 @@ class ClaytonCopula(Copula):
         whatever came before.
         """
         return 1 + self._positions(self._dim - count, self._dim) * self._theta[..., None]
-
-    def _passes_screen(self, value: Tensor) -> bool:
-        return constraints.open_unit_cube.surely_holds(value)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         return log_kernel_at(value, self._theta[..., None]) + self._log_constant

@@ -47,8 +47,9 @@ class EllipticalCopula(Copula):
         arguments = dict(zip(named, as_tensors(**named)))
         matrix = arguments[name]
         require_shape(name, matrix, "d", "d")
-        super().__init__(arguments, matrix.shape[-1:], validate_args)
-        self._scale_tril = matrix if name == "scale_tril" else linalg.cholesky(matrix)
+        self._scale_tril = linalg.scale_factor(name, matrix)
+        factors = {name: self._scale_tril}
+        super().__init__(arguments, matrix.shape[-1:], validate_args, factors=factors)
 
     @property
     def correlation_matrix(self) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 
-from ..core import linalg, noise
+from ..core import linalg, noise, triangular
 from ..core.distribution import comparable
 from ..core.parameters import TensorLike, as_tensors
 from ..core.precision import full_precision
@@ -116,7 +116,7 @@ class GaussianCopula(EllipticalCopula):
         return self._log_prob_at(normal_quantile(tails))
 
     def _log_prob_at(self, x: Tensor) -> Tensor:
-        gap = linalg.row_sums(x * x) - linalg.mahalanobis(self._scale_tril, x)
+        gap = linalg.row_sums(x * x) - triangular.mahalanobis(self._scale_tril, x)
         return gap / 2 - linalg.half_log_det(self._scale_tril)
 
     def _rosenblatt(self, tails: Tails) -> Tails:

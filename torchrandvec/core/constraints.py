@@ -15,10 +15,14 @@ from .linalg import diagonal, row_sums
 
 # Wide enough for float32 rounding, which survives a cast to float64.
 ROUNDING = 1e-4
+_LISTED_UP_TO = 32  # so few numbers are checked sooner in Python than by a tensor operation
 
 
 class Constraint(stock.Constraint):
     """A set given by named conditions, so that a refusal can say which of them failed."""
+
+    # Whether `surely_holds` is false for NaN and infinities, which spares a pass to look for them.
+    bounded = False
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         """For each phrase that completes "must be ...", which events meet it."""
@@ -48,6 +52,9 @@ def every_entry(mask: Tensor) -> Tensor:
 
 
 def _all_near_one(values: Tensor) -> bool:
+    if values.dim() <= 1 and values.numel() <= _LISTED_UP_TO:
+        numbers = values.tolist() if values.dim() else [values.item()]
+        return all(abs(each - 1) < ROUNDING for each in numbers)
     low, high = values.aminmax()
     return low.item() > 1 - ROUNDING and high.item() < 1 + ROUNDING
 
@@ -66,6 +73,7 @@ class Sphere(Constraint):
     """Unit vectors."""
 
     event_dim = 1
+    bounded = True
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         error = (torch.linalg.vector_norm(value, dim=-1) - 1).abs()
@@ -79,6 +87,7 @@ class OpenUnitCube(Constraint):
     """Vectors with every coordinate strictly between 0 and 1."""
 
     event_dim = 1
+    bounded = True
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {"strictly between 0 and 1": ((value > 0) & (value < 1)).all(-1)}
@@ -121,7 +130,11 @@ class PositiveDefinite(Constraint):
         }
 
     def surely_holds(self, value: Tensor) -> bool:
-        return symmetric.surely_holds(value) and not torch.linalg.cholesky_ex(value).info.any()
+        return self.surely_holds_if_factored(value) and not torch.linalg.cholesky_ex(value)[1].any()
+
+    def surely_holds_if_factored(self, value: Tensor) -> bool:
+        """`surely_holds` for matrices whose lower triangles have a finite Cholesky factor."""
+        return symmetric.surely_holds(value)
 
 
 class CorrelationMatrix(PositiveDefinite):
@@ -132,8 +145,8 @@ class CorrelationMatrix(PositiveDefinite):
         definite = super().conditions(value, tolerance)
         return {"a correlation matrix, with ones on the diagonal": unit, **definite}
 
-    def surely_holds(self, value: Tensor) -> bool:
-        return _all_near_one(diagonal(value)) and super().surely_holds(value)
+    def surely_holds_if_factored(self, value: Tensor) -> bool:
+        return _all_near_one(diagonal(value)) and super().surely_holds_if_factored(value)
 
 
 class LowerCholesky(Constraint):
@@ -153,6 +166,8 @@ class LowerCholesky(Constraint):
 
 class CorrCholesky(LowerCholesky):
     """Lower Cholesky factors of correlation matrices."""
+
+    bounded = True
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         unit = ((torch.linalg.vector_norm(value, dim=-1) - 1).abs() <= tolerance).all(-1)

@@ -37,6 +37,7 @@ class Distribution(TorchDistribution):
         validate_args: whether to check values; shapes are always checked.
         batch_shapes: further named shapes to broadcast, such as that of an inner distribution.
         like: a tensor with the dtype and device of results, if no argument is one.
+        factors: the Cholesky factors of named arguments, which validation then need not make.
     """
 
     arg_constraints: dict[str, Constraint] = {}
@@ -61,6 +62,7 @@ class Distribution(TorchDistribution):
         *,
         batch_shapes: Mapping[str, Shape] | None = None,
         like: Tensor | None = None,
+        factors: Mapping[str, Tensor] | None = None,
     ) -> None:
         if validate_args is not None:
             self._validate_args = validate_args
@@ -73,7 +75,7 @@ class Distribution(TorchDistribution):
                     require_shape(name, value, *"lmn"[-event_dim:])
                 shapes[name] = value.shape[: value.dim() - event_dim]
                 if self._validate_args:
-                    require(name, value, constraints[name])
+                    require(name, value, constraints[name], factors.get(name) if factors else None)
                 like = value if like is None else like
         if like is None:
             raise TypeError(f"{type(self).__name__} has no tensor parameter, so it must pass like=")

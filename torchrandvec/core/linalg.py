@@ -49,6 +49,13 @@ def cholesky_of_inverse(matrix: Tensor) -> Tensor:
     return invert_lower(cholesky(matrix.flip(-2, -1)).flip(-2, -1).mT)
 
 
+def scale_factor(name: str, scale: Tensor) -> Tensor:
+    """The lower factor of a covariance, from the argument of this name."""
+    if name == "precision_matrix":
+        return cholesky_of_inverse(scale)
+    return scale if name == "scale_tril" else cholesky(scale)
+
+
 def add_outer_to_factor(tril: Tensor, vector: Tensor, weight: Tensor) -> Tensor:
     """The lower factor of `tril tril' + weight vector vector'`, however large the second term."""
     white = torch.linalg.solve_triangular(tril, vector[..., None], upper=False)
@@ -121,18 +128,20 @@ def _squared(fresh: Tensor) -> Tensor:
     return fresh.mul_(fresh) if tuned(fresh) else fresh.square()
 
 
-def row_sums(rows: Tensor) -> Tensor:
+def row_sums(rows: Tensor, keepdim: bool = False) -> Tensor:
     """The sum over the last axis."""
     if not _many_and_short(rows) or rows.stride(-1) != 1:
-        return rows.sum(-1)
+        return rows.sum(-1, keepdim)
     if 1 < rows.shape[-1] <= 3 and tuned(rows):
-        return functools.reduce(torch.add, rows.unbind(-1))
-    return rows @ rows.new_ones(rows.shape[-1])
+        sums = functools.reduce(torch.add, rows.unbind(-1))
+    else:
+        sums = rows @ rows.new_ones(rows.shape[-1])
+    return sums.unsqueeze(-1) if keepdim else sums
 
 
 def _many_and_short(rows: Tensor, longest: int = _SHORT) -> bool:
     """Whether torch's CPU kernels, which take one row at a time, would be slow."""
-    return on_host(rows) and rows.numel() >= _TALL and rows.shape[-1] <= longest
+    return rows.shape[-1] <= longest and on_host(rows) and rows.numel() >= _TALL
 
 
 def fill_below_diagonal(entries: Tensor, size: int) -> Tensor:
@@ -145,7 +154,8 @@ def fill_below_diagonal(entries: Tensor, size: int) -> Tensor:
 def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:
     """`inverse(tril) @ v` for each vector `v` on the last axis; batch axes broadcast."""
     size = tril.shape[-1]
-    if size <= _INVERT_UP_TO and vectors.numel() >= 4 * tril.numel():
+    few = tril.dim() == 2 and vectors.numel() < _TALL
+    if size <= _INVERT_UP_TO and vectors.numel() >= 4 * tril.numel() and not few:
         return matvec(invert_lower(tril), vectors)
     if tril.dim() == 2:
         rows = vectors.reshape(-1, size)

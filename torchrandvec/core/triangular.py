@@ -10,6 +10,7 @@ from .parameters import broadcast_shapes
 
 _UNROLL_UP_TO = 48
 _UNROLL_FROM_BATCH = 256
+_REARRANGE_UP_TO = 5  # larger factors cost more to lay out for unrolling than one solve saves
 
 
 def work_per_matrix(size: int) -> int:
@@ -83,19 +84,27 @@ def solve_left(tril: Tensor, other: Tensor) -> Tensor:
     return unrolled.batch_first(unrolled.solve_left(*arrays), shape)
 
 
+def invert(tril: Tensor) -> Tensor:
+    """`inverse(tril)`."""
+    if tril.shape[-1] > _REARRANGE_UP_TO or _unrolled_batch(tril) is None:
+        return linalg.invert_lower(tril)
+    return solve_left(tril, linalg.identity_like(tril)).contiguous()
+
+
 def solve_right(other: Tensor, tril: Tensor) -> Tensor:
     """`other @ inverse(tril)`."""
     if (shape := _unrolled_batch(other, tril)) is None:
-        return torch.linalg.solve_triangular(tril, other, upper=False, left=False)
+        # Asked with `left=False`, the CPU's solver takes four times as long on large matrices.
+        return torch.linalg.solve_triangular(tril.mT, other.mT, upper=True).mT
     arrays = (unrolled.batch_last(each, shape) for each in (other, tril))
     return unrolled.batch_first(unrolled.solve_right(*arrays), shape)
 
 
 def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
-    """`linalg.mahalanobis`, for the case of one factor to each vector."""
-    if tril.shape[:-1] != vectors.shape or (shape := _unrolled_batch(tril)) is None:
-        return linalg.mahalanobis(tril, vectors)
-    if not tuned(vectors):
+    """`linalg.mahalanobis`, which this speeds up where each vector has a factor of its own."""
+    size = tril.shape[-1]
+    shape = _unrolled_batch(tril) if tril.shape[:-1] == vectors.shape and tuned(vectors) else None
+    if shape is None or (size > _REARRANGE_UP_TO and tril.stride(-1) <= size):
         return linalg.mahalanobis(tril, vectors)
     columns = unrolled.batch_last(vectors[..., None], shape)[:, 0]
     solved = unrolled.solve_vector(unrolled.batch_last(tril, shape), columns)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import constraints as stock
 
 from . import compat
-from .constraints import ROUNDING, Constraint, PositiveOrInfinite
+from .constraints import ROUNDING, Constraint, PositiveDefinite, PositiveOrInfinite
 from .device import on_host
 
 _HALF_ROUNDING = 2.0**-6
@@ -19,20 +19,24 @@ def validating(validate_args: bool | None = None) -> bool:
     return compat.default_validation() if validate_args is None else validate_args
 
 
-def require(name: str, value: Tensor, constraint: stock.Constraint) -> None:
-    """Raise `ValueError` unless `value` is finite and every event of it meets `constraint`."""
+def require(
+    name: str, value: Tensor, constraint: stock.Constraint, factor: Tensor | None = None
+) -> None:
+    """Raise `ValueError` unless `value` is finite and every event of it meets `constraint`.
+
+    Given `linalg.cholesky(value)` as `factor`, a positive definite matrix is not factored again.
+    """
     if value.numel() == 0:
         return
-    value = value.detach()
-    if _is_number_within(value, constraint):
+    if not on_host(value):
+        value = value.detach()
+    elif _surely_within(value := _without_graph(value), constraint, factor):
         return
     if not isinstance(constraint, PositiveOrInfinite):
         require_finite(name, value)
     if not isinstance(constraint, Constraint):
         if not _is_real(constraint):
             require_that(name, value, constraint.check(value), _describe(constraint))
-        return
-    if on_host(value) and constraint.surely_holds(value):
         return
     if compat.all_true(constraint.check(value)):
         return
@@ -49,7 +53,7 @@ def require_finite(name: str, value: Tensor) -> None:
 
 def surely_finite(value: Tensor) -> bool:
     """A one-pass test on the host. False means only "check", since a sum can overflow."""
-    return on_host(value) and math.isfinite(value.detach().sum().item())
+    return on_host(value) and _sum_is_finite(value)
 
 
 def require_that(name: str, value: Tensor, met: Tensor, expected: str) -> None:
@@ -81,12 +85,24 @@ def require_shape(name: str, value: Tensor, *trailing: int | str) -> None:
         raise ValueError(f"{name} must have shape ({expected}), but got {tuple(value.shape)}")
 
 
-def _is_number_within(value: Tensor, constraint: stock.Constraint) -> bool:
-    """The commonest check, of one number against a lower bound, with no tensor operation."""
-    if type(constraint) not in (stock.greater_than, stock.greater_than_eq) or value.dim():
-        return False
-    bound = constraint.lower_bound  # type: ignore[attr-defined]
-    return on_host(value) and isinstance(bound, float) and bound < value.item() < math.inf
+def _surely_within(value: Tensor, constraint: stock.Constraint, factor: Tensor | None) -> bool:
+    """The fewest operations that clear a valid value on the host. False means only "check"."""
+    if factor is not None and isinstance(constraint, PositiveDefinite):
+        return _sum_is_finite(factor) and constraint.surely_holds_if_factored(value)
+    if isinstance(constraint, Constraint):
+        return (constraint.bounded or _sum_is_finite(value)) and constraint.surely_holds(value)
+    if type(constraint) in (stock.greater_than, stock.greater_than_eq) and not value.dim():
+        bound = constraint.lower_bound  # type: ignore[attr-defined]
+        return isinstance(bound, float) and bound < value.item() < math.inf
+    return False
+
+
+def _sum_is_finite(value: Tensor) -> bool:
+    return math.isfinite(_without_graph(value).sum().item())
+
+
+def _without_graph(value: Tensor) -> Tensor:
+    return value.detach() if value.requires_grad else value
 
 
 def _came_from_half(value: Tensor) -> bool:

@@ -41,13 +41,13 @@ class Bingham(Distribution):
     arg_constraints = {"concentration_matrix": constraints.symmetric}
     support = constraints.sphere
     has_rsample = True
-    _screened = True
     concentration_matrix = Parameter(2)
 
     def __init__(self, concentration_matrix: TensorLike, validate_args: bool | None = None) -> None:
         (matrix,) = as_tensors(concentration_matrix=concentration_matrix)
         require_shape("concentration_matrix", matrix, "d", "d")
         self._concentration_matrix = matrix
+        self._decomposed: list[Tensor] = []
         super().__init__({"concentration_matrix": matrix}, matrix.shape[-1:], validate_args)
 
     @classmethod
@@ -120,9 +120,6 @@ class Bingham(Distribution):
             first_order="a Bingham draw",
         )
 
-    def _passes_screen(self, value: Tensor) -> bool:
-        return constraints.sphere.surely_holds(value)
-
     def _log_prob(self, value: Tensor) -> Tensor:
         # In float32 the form would lose as many digits as the matrix has before the point.
         x, (matrix, log_normalizer) = value.double(), self._exponent
@@ -130,7 +127,7 @@ class Bingham(Distribution):
 
     @once_per_call
     def _spectrum(self) -> Spectrum:
-        return Spectrum(self._concentration_matrix)
+        return Spectrum(self._concentration_matrix, self._decomposed)
 
     @once_per_call
     def _exponent(self) -> tuple[Tensor, Tensor]:

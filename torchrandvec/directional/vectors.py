@@ -13,7 +13,7 @@ def dot(vectors: Tensor, others: Tensor) -> Tensor:
     """Inner products, with the last axis kept; `others` broadcasts."""
     if others.dim() == 1:
         return matvec(others[None], vectors) if len(others) <= 3 else (vectors @ others)[..., None]
-    return row_sums(vectors * others).unsqueeze(-1)
+    return row_sums(vectors * others, keepdim=True)
 
 
 def norm(vectors: Tensor) -> Tensor:

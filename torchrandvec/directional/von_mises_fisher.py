@@ -41,7 +41,6 @@ class VonMisesFisher(Distribution):
     arg_constraints = {"loc": constraints.sphere, "concentration": stock.nonnegative}
     support = constraints.sphere
     has_rsample = True
-    _screened = True
     loc = Parameter(1)
     concentration = Parameter()
 
@@ -101,9 +100,6 @@ class VonMisesFisher(Distribution):
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return draw_von_mises_fisher(self._loc, self._concentration, shape, generator)
-
-    def _passes_screen(self, value: Tensor) -> bool:
-        return constraints.sphere.surely_holds(value)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         return log_density(value, self._loc, self._concentration)

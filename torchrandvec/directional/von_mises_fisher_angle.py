@@ -83,11 +83,10 @@ def angle_slope(haversine: Tensor, concentration: Tensor, dim: int) -> Tensor:
         complement = TabulatedBessel(order, wide).complement()
     else:
         complement = ratio_complement(order, wide)
-    reach, nodes, weights = _RULES[concentration.dtype]
-    integrate = functools.partial(_integrate, order, reach, nodes.like(wide), weights.like(wide))
-    slope = map_elements(
-        integrate, haversine.double(), wide, complement, cost=len(nodes.like(wide))
-    )
+    reach, *tables = _RULES[concentration.dtype]
+    nodes, weights = (table.like(wide) for table in tables)
+    integrate = functools.partial(_integrate, order, reach, nodes, weights)
+    slope = map_elements(integrate, haversine.double(), wide, complement, cost=len(nodes))
     return slope.to(concentration.dtype)
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.device import needs_grad, on_host
+from ..core.linalg import row_sums
 from ..core.pullbacks import attach_pullbacks
 from ..special.bessel import log_scaled_bessel, ratio_complement
 from ..special.bessel_table import TabulatedBessel
@@ -29,11 +30,9 @@ def log_density(value: Tensor, loc: Tensor, concentration: Tensor) -> Tensor:
         peak = log_peak(dim, concentration.double()).to(dtype)
         return peak - concentration * versine(value, unit(loc))
     fixed = concentration.detach()
-    bessel, offset = (
-        TabulatedBessel(dim / 2 - 1, fixed.double()),
-        _Offset.of(value.detach(), loc.detach()),
-    )
-    peak = bessel.log_scaled().neg_().add_(_constant(dim)).to(dtype)
+    bessel = TabulatedBessel(dim / 2 - 1, fixed.double())
+    offset = _Offset.of(value.detach(), loc.detach())
+    peak = (_constant(dim) - bessel.log_scaled()).to(dtype)
     result = torch.addcmul(peak, fixed, offset.squared, value=-0.5)
     if not needs_grad(value, loc, concentration):
         return result
@@ -63,7 +62,7 @@ class _Offset(NamedTuple):
         length = norm(loc)
         pole = loc / length
         step = pole - value
-        return cls(length, pole, step, dot(step, step).squeeze(-1))
+        return cls(length, pole, step, row_sums(step * step))
 
 
 def _offset(value: Tensor, loc: Tensor, _: Tensor, __: Tensor, *saved: Tensor) -> _Offset:

@@ -42,7 +42,7 @@ def draw_von_mises_fisher(
         draws,
         (loc, _pull_loc),
         (concentration, _pull_concentration),
-        saved=(length, pole, haversine, cosine, sine, tangent),
+        saved=(length, pole, haversine, cosine, sine, tangent, draws),
         first_order="a von Mises-Fisher draw",
     )
 
@@ -78,12 +78,11 @@ def _in_frame(pole: Tensor, cosine: Tensor, sine: Tensor, across: list[Tensor]) 
 
 def _pull_loc(grad: Tensor, *saved: Tensor) -> Tensor:
     """A draw follows the least rotation that moves the pole, which is bounded at every pole."""
-    _, _, length, pole, _, cosine, sine, tangent = saved
-    draws = torch.addcmul(sine * tangent, cosine, pole)
+    _, _, length, pole, _, cosine, _, _, draws = saved
     return torch.addcmul(grad * cosine, dot(grad, pole), draws, value=-1) / length
 
 
 def _pull_concentration(grad: Tensor, *saved: Tensor) -> Tensor:
-    _, concentration, _, pole, haversine, cosine, sine, tangent = saved
+    _, concentration, _, pole, haversine, cosine, sine, tangent, _ = saved
     turn = dot(grad, torch.addcmul(cosine * tangent, sine, pole, value=-1)).squeeze(-1)
     return turn * angle_slope(haversine, concentration, pole.shape[-1])

@@ -14,6 +14,7 @@ class Adjacency(Constraint):
     """Simple undirected graphs: symmetric 0/1 matrices with a zero diagonal."""
 
     event_dim = 2
+    bounded = True
     is_discrete = True
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:

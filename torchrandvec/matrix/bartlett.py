@@ -13,6 +13,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg, triangular
+from ..core.device import on_host
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.parameters import TensorLike, as_tensors, exactly_one
 from ..core.precision import full_precision
@@ -22,7 +23,8 @@ from ..special.multigamma import multigamma_remainder, multigamma_remainder_slop
 
 def require_degrees(df: Tensor, dim: int) -> None:
     """Refuse degrees of freedom at which a `dim x dim` Wishart matrix has no density."""
-    require_that("df", df, df > dim - 1, f"greater than d - 1 = {dim - 1}")
+    if df.dim() or not (on_host(df) and df.item() > dim - 1):
+        require_that("df", df, df > dim - 1, f"greater than d - 1 = {dim - 1}")
 
 
 class BartlettLaw(Distribution):
@@ -50,12 +52,11 @@ class BartlettLaw(Distribution):
         self._dim = scale.shape[-1]
         if validating(validate_args):
             require_degrees(self._df, self._dim)
-        super().__init__({"df": self._df, name: scale}, scale.shape[-2:], validate_args)
-        if name == "precision_matrix":
-            scale = linalg.cholesky_of_inverse(scale)
-        elif name != "scale_tril":
-            scale = linalg.cholesky(scale)
-        self._scale_tril = scale
+        self._scale_tril = linalg.scale_factor(name, scale)
+        factors = None if name == "precision_matrix" else {name: self._scale_tril}
+        super().__init__(
+            {"df": self._df, name: scale}, scale.shape[-2:], validate_args, factors=factors
+        )
 
     @property
     def scale_matrix(self) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, noise
+from ..core import constraints, linalg, noise, triangular
 from ..core.affine import mapped_factor
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
@@ -66,9 +66,11 @@ class MatrixNormal(Distribution):
         n, p = self._loc.shape[-2:]
         require_shape(row_name, row, n, n)
         require_shape(col_name, col, p, p)
-        super().__init__({"loc": self._loc, row_name: row, col_name: col}, (n, p), validate_args)
         self._row_scale_tril = row if row_covariance is None else linalg.cholesky(row)
         self._col_scale_tril = col if col_covariance is None else linalg.cholesky(col)
+        arguments = {"loc": self._loc, row_name: row, col_name: col}
+        factors = {row_name: self._row_scale_tril, col_name: self._col_scale_tril}
+        super().__init__(arguments, (n, p), validate_args, factors=factors)
 
     @property
     def row_covariance(self) -> Tensor:
@@ -133,7 +135,7 @@ class MatrixNormal(Distribution):
 
     @once_per_call
     def _inverse_factors(self) -> tuple[Tensor, Tensor]:
-        return linalg.invert_lower(self._row_scale_tril), linalg.invert_lower(self._col_scale_tril)
+        return triangular.invert(self._row_scale_tril), triangular.invert(self._col_scale_tril)
 
     @once_per_call
     def _log_normalizer(self) -> Tensor:

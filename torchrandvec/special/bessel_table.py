@@ -2,7 +2,8 @@
 
 A training step asks for one order again and again on a few hundred numbers, where the count of
 operations is the cost. Both terms are smooth in `c / (x + c)` on [0, 1] once their growth is taken
-out, so a piecewise polynomial holds them to rounding in a dozen operations.
+out, so a piecewise polynomial holds them to rounding in a dozen operations. They are NumPy's, which
+cost a third of torch's at this size.
 """
 
 import functools
@@ -23,11 +24,12 @@ class TabulatedBessel:
 
     def __init__(self, order: float, x: Tensor) -> None:
         self._order = order
-        offset, scale, self._log_part, self._complement = _tabulate(order)
-        self._shifted = x + offset
-        position = scale / self._shifted
-        piece = position.long().clamp_(0, _PIECES - 1)
-        self._piece, self._fraction = piece.reshape(-1), position - piece
+        offset, self._log_part, self._complement = _tabulate(order)
+        self._shifted = x.detach() + offset
+        with np.errstate(all="ignore"):  # NaN gives NaN
+            position = (order + _OFFSET) * _PIECES / self._shifted.numpy()
+            self._piece = np.fmin(position, _PIECES - 1).astype(np.intp)
+            self._fraction = position - self._piece
 
     def log_scaled(self) -> Tensor:
         return self._at(self._log_part).sub_(self._shifted.log(), alpha=self._order + 0.5)
@@ -35,31 +37,31 @@ class TabulatedBessel:
     def complement(self) -> Tensor:
         return self._at(self._complement).div_(self._shifted)
 
-    def _at(self, table: Tensor) -> Tensor:
-        rows = table.index_select(0, self._piece)
-        if self._fraction.dim() != 1:
-            rows = rows.view(*self._fraction.shape, _DEGREE + 1)
-        total, *terms = rows.unbind(-1)
+    def _at(self, table: np.ndarray) -> Tensor:
+        first, *terms, last = table.take(self._piece, axis=1, mode="clip")
+        total = np.asarray(first * self._fraction)
         for term in terms:
-            total = torch.addcmul(term, total, self._fraction)
-        return total
+            total += term
+            total *= self._fraction
+        total += last
+        return torch.from_numpy(total)
 
 
 @functools.lru_cache(maxsize=64)
-def _tabulate(order: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`c`, `c` times the number of pieces, and each term's coefficients, highest power first."""
+def _tabulate(order: float) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    """`c`, and each term's coefficients: a row for each power, from the highest."""
     nodes = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2
     inverse = torch.from_numpy(np.linalg.inv(np.vander(nodes)))
 
-    def interpolate(values: Tensor) -> Tensor:
+    def interpolate(values: Tensor) -> np.ndarray:
         centre = values.mean(-1)  # the basis of powers would magnify its rounding
         coefficients = (values - centre[:, None]) @ inverse.mT
         coefficients[:, -1] += centre
-        return coefficients
+        return coefficients.mT.contiguous().numpy()
 
     offset = inverse.new_full((), order + _OFFSET)
     shifted = offset * _PIECES / torch.from_numpy(np.arange(_PIECES)[:, None] + nodes)
     x = shifted - offset
     log_part = log_scaled_bessel(order, x) + (order + 0.5) * shifted.log()
     complement = ratio_complement(order, x) * shifted
-    return offset, offset * _PIECES, interpolate(log_part), interpolate(complement)
+    return offset, interpolate(log_part), interpolate(complement)

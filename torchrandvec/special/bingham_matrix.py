@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core import linalg
-from ..core.device import needs_grad
+from ..core.device import needs_grad, on_host
 from ..core.pullbacks import attach_pullbacks
 from ..core.validation import surely_finite
 from .bingham import Contour
@@ -17,15 +17,20 @@ from .bingham import Contour
 class Spectrum:
     """A symmetric matrix `A` in float64, less its largest eigenvalue, which leaves the law alone.
 
+    Args:
+        matrix: the matrix `A`.
+        kept: a list for the last decomposition on the host, with the values it was made from. A
+            draw and its density then share one, and an optimiser's update cannot make it stale.
+
     Attributes:
         axes: the eigenvectors in columns, by rising eigenvalue. They carry no gradient.
         gaps: how far each eigenvalue is below the last. They carry no gradient.
     """
 
-    def __init__(self, matrix: Tensor) -> None:
+    def __init__(self, matrix: Tensor, kept: list[Tensor] | None = None) -> None:
         self._accuracy = matrix.dtype
         self._matrix = matrix.double()
-        values, self.axes = eigh(self._matrix.detach())
+        values, self.axes = _eigh_once(self._matrix.detach(), kept)
         self._top = values[..., -1:]
         self.gaps = self._top - values
 
@@ -78,6 +83,15 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return torch.linalg.eigh(matrix)
     values, axes = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
     return values + (matrix * 0).sum((-2, -1))[..., None], axes
+
+
+def _eigh_once(matrix: Tensor, kept: list[Tensor] | None) -> tuple[Tensor, Tensor]:
+    if kept is None or not on_host(matrix) or torch.is_inference_mode_enabled():
+        return eigh(matrix)
+    last = kept[:]
+    if not (last and torch.equal(last[0], matrix)):
+        kept[:] = last = [matrix.clone(), *eigh(matrix)]
+    return last[1], last[2]
 
 
 def from_eigenbasis(axes: Tensor, diagonal: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, noise
+from ..core import constraints, linalg, noise, triangular
 from ..core.distribution import comparable, once_per_call
 from ..core.parameters import TensorLike, as_tensors, exactly_one
 from ..core.precision import full_precision
@@ -60,12 +60,9 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
         if loc.shape[-1:] == (1,):  # torch lets one number stand for every coordinate
             loc = loc.expand(*loc.shape[:-1], scale.shape[-1])
         require_shape("loc", loc, scale.shape[-1])
-        super().__init__({"loc": loc, name: scale}, loc.shape[-1:], validate_args)
-        if name == "precision_matrix":
-            scale = linalg.cholesky_of_inverse(scale)
-        elif name == "covariance_matrix":
-            scale = linalg.cholesky(scale)
-        self._loc, self._scale_tril = loc, scale
+        self._loc, self._scale_tril = loc, linalg.scale_factor(name, scale)
+        factors = {"covariance_matrix": self._scale_tril}
+        super().__init__({"loc": loc, name: scale}, loc.shape[-1:], validate_args, factors=factors)
 
     @property
     def mean(self) -> Tensor:
@@ -88,7 +85,7 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
         return linalg.shifted(linalg.strided_matvec(self._scale_tril, z), self._loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        form = linalg.mahalanobis(self._scale_tril, value - self._loc)
+        form = triangular.mahalanobis(self._scale_tril, value - self._loc)
         return -0.5 * form - self._log_normalizer
 
     def _moved(self, loc: Tensor, scale_tril: Tensor) -> "MultivariateNormal":

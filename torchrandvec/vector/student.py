@@ -59,8 +59,9 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
         require_shape(name, scale, "d", "d")
         require_shape("loc", self._loc, scale.shape[-1])
         arguments = {"df": self._df, "loc": self._loc, name: scale}
-        super().__init__(arguments, scale.shape[-1:], validate_args)
-        self._scale_tril = scale if name == "scale_tril" else linalg.cholesky(scale)
+        self._scale_tril = linalg.scale_factor(name, scale)
+        factors = {name: self._scale_tril}
+        super().__init__(arguments, scale.shape[-1:], validate_args, factors=factors)
 
     @property
     def scale_matrix(self) -> Tensor:
