@@ -142,7 +142,8 @@ class StudentT:
         shared = df.numel() == 1 and df.dim() <= points.dim()
         if not (on_host(points) and shared and points.numel() >= kind.WORTHWHILE_FROM):
             return None
-        return _kept_fit(kind, df.item(), points.dtype)
+        # mypy does not see that a class is hashable.
+        return _kept_fit(kind, df.item(), points.dtype)  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=64)
