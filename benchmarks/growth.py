@@ -1,4 +1,4 @@
-"""Time and peak memory of each row at ten times its size, as a Markdown table.
+"""Time and peak memory of each row at ten times its size, and the time of large events.
 
 Peak memory is the rise of the resident set during one call, as Linux records it.
 """
@@ -7,9 +7,12 @@ import argparse
 import ctypes
 import gc
 import re
+from functools import partial
 from pathlib import Path
 
 import torch
+
+import torchrandvec as rv
 
 from .row import Setting
 from .timing import load_rows, median_times, print_header, print_row
@@ -26,6 +29,24 @@ def peak_and_output_bytes(call):
     before = resident_bytes("VmRSS")
     output = call()
     return resident_bytes("VmHWM") - before, output.numel() * output.element_size()
+
+
+def large_laws():
+    """Laws with large events, each as a function that builds it."""
+    scale = torch.eye(200, dtype=torch.float64) + 0.5
+    pole = torch.full((10_000,), 0.01, dtype=torch.float64)
+    root = torch.randn(200, 200, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    spread = -root @ root.T / 16  # eigenvalues from 0 to about -50
+    return {
+        "MatrixNormal, 200 x 200": lambda: rv.MatrixNormal(torch.zeros_like(scale), scale, scale),
+        "VonMisesFisher, d 10,000": lambda: rv.VonMisesFisher(pole, 50.0),
+        "Bingham, d 200": lambda: rv.Bingham(spread),
+    }
+
+
+def draw_and_score(build):
+    law = build()
+    return law.log_prob(law.sample((100,)))
 
 
 def main():
@@ -46,6 +67,11 @@ def main():
             sizes = (f"{each / 1e6:.1f}" for each in (output, peak))
             share = f"{peak / output:.1f}" if output > 1e5 else ""
             print_row(row.name, f"{times[10] / times[1]:.1f}", *sizes, share)
+    print()
+    print_header("100 draws and their densities", "ms")
+    calls = {name: partial(draw_and_score, build) for name, build in large_laws().items()}
+    for name, seconds in median_times(calls, arguments.repeats).items():
+        print_row(name, f"{1e3 * seconds:.0f}")
 
 
 if __name__ == "__main__":
