@@ -79,3 +79,16 @@ def test_per_sample_gradients_with_torch_func(case):
     detached = {name: value.detach() for name, value in values.items()}
     got = torch.func.vmap(torch.func.grad(log_prob))(detached, x)
     assert_close(tuple(got.values()), expected)
+
+
+@for_cases()
+def test_a_draw_may_be_changed_in_place_under_autograd(case):
+    """torch forbids that for a view made without gradients, which a blocked path could return."""
+    law = case.make()
+    for numbers in (1, 20_000, 400_000):
+        x = law.sample((min(case.draws, 1 + numbers // law.event_shape.numel()),))
+        shift = torch.zeros((), dtype=torch.float64, requires_grad=True)
+        if x.is_floating_point():
+            x += shift
+            assert torch.autograd.grad(x.sum(), shift)[0] == x.numel()
+        assert not x.detach_().requires_grad

@@ -263,3 +263,10 @@ def test_refusals():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_continued_chain_may_be_changed_in_place_under_autograd():
+    law = rv.MatrixBingham([2.0, 1.0], torch.diag(torch.tensor([2.0, 1.0, 0.0])))
+    frames, shift = law.gibbs(torch.eye(3, 2)), torch.zeros((), requires_grad=True)
+    frames += shift
+    assert torch.autograd.grad(frames.sum(), shift)[0] == 6

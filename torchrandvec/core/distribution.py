@@ -109,7 +109,8 @@ class Distribution(TorchDistribution):
     def sample(self, sample_shape: Shape = (), *, generator: Generator | None = None) -> Tensor:
         """Draw without gradients. With a `generator`, the global stream is untouched."""
         with torch.no_grad():
-            return self._sample(sample_shape, generator)
+            # A view made here could not be changed in place under autograd; a detached one can.
+            return self._sample(sample_shape, generator).detach()
 
     @full_precision
     def rsample(self, sample_shape: Shape = (), *, generator: Generator | None = None) -> Tensor:

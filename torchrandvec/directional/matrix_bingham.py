@@ -110,7 +110,7 @@ class MatrixBingham(Distribution):
         with torch.no_grad():
             # Refining keeps rounding from building up over many calls.
             start = linalg.matmul(law._spectrum[1].mT, refine_frame(frames.double()))
-            return law._advance(start, shape, sweeps, generator).contiguous()
+            return law._advance(start, shape, sweeps, generator).contiguous().detach()
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return self._advance(self._local_mode, shape, self.sweeps, generator)

@@ -85,7 +85,7 @@ class ExponentialRandomGraph(RandomGraph):
         self._require_generator(generator)
         self._require_room(shape)
         with torch.no_grad():
-            return law._run(graphs.expand(shape + self._event_shape), sweeps, generator)
+            return law._run(graphs.expand(shape + self._event_shape), sweeps, generator).detach()
 
     def _graphs(self, name: str, value: TensorLike) -> tuple["ExponentialRandomGraph", Tensor]:
         law, value = self._meet(name, value)
