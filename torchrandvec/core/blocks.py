@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .device import tuned
+from .device import is_traced, tuned
 from .parameters import Shape
 
 BLOCK_ELEMENTS = 1 << 19
 _FRESH_PAGES_BYTES = 1 << 25  # from here up, the C allocator maps new pages for every request
+_TRIMMED_FROM = 1 << 14  # numbers; the C allocator starts by keeping only 128 kB
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
 
 
@@ -46,13 +47,14 @@ def contiguous(tensor: Tensor) -> Tensor:
 
 def block_rows(rows: int, row_elements: int) -> int:
     """Rows to a block, such that blocks are even and hold about `BLOCK_ELEMENTS` numbers."""
+    if not is_traced() and rows * row_elements >= _TRIMMED_FROM:
+        _keep_temporaries_mapped()  # a call of one block needs this as much as any
     blocks = max(1, round(rows * row_elements / BLOCK_ELEMENTS))
     return max(1, -(-rows // blocks))
 
 
 def fill_rows(compute: Callable[[int, int], Tensor], rows: int, row_elements: int) -> Tensor:
     """Concatenate `compute(start, stop)` over blocks of `rows`, each `row_elements` of work."""
-    _keep_temporaries_mapped()
     step = block_rows(rows, row_elements)
     first = compute(0, min(step, rows))
     if step >= rows:
