@@ -246,3 +246,13 @@ def test_extreme_log_odds_keep_their_relative_accuracy(logit, dtype):
     tolerance = {"rtol": 10 * torch.finfo(dtype).eps, "atol": 0}
     got = law.log_prob(all_graphs(2).to(dtype))
     assert_close(got, torch.tensor(expected, dtype=dtype), **tolerance)
+
+
+@pytest.mark.parametrize("room", [0, 1000, 179_700, 500_000])
+def test_pairs_are_gathered_whole_whatever_room_was_made(room):
+    high, low = torch.tril_indices(600, 600, -1)
+    places = torch.arange(len(low))
+    pairs = skipping.gathered_pairs(places.split([0, 1, 999, 150_000, 28_700]), room, places)
+    assert pairs.is_contiguous()
+    assert torch.equal(pairs, torch.stack([low, high]))
+    assert torch.equal(places, torch.arange(len(low)))

@@ -7,7 +7,6 @@ from torch.distributions import constraints as stock
 from ..core.distribution import Parameter
 from ..core.parameters import TensorLike, as_count, as_tensors
 from . import skipping
-from .base import empty_edges
 from .independent import IndependentEdgeGraph, bernoulli_log_prob
 
 
@@ -56,11 +55,8 @@ class ErdosRenyi(IndependentEdgeGraph):
     def _draw_edges(self, generator: Generator | None) -> Tensor:
         probs = self._probs.double().reshape(1)
         skipping.require_countable(self.num_nodes)
-        self._require_room_for_edges(self._pairs * probs.item())
+        expected = self._pairs * probs.item()
+        self._require_room_for_edges(expected)
         trials = probs.new_full((1,), self._pairs, dtype=torch.int64)
-        blocks = [position for _, position in skipping.successes(trials, probs, generator)]
-        sizes = [len(block) for block in blocks]
-        edges = empty_edges((sum(sizes),), trials)
-        for block, part in zip(blocks, edges.split(sizes or [0], 1)):
-            skipping.numbered_pairs(block, out=part)
-        return edges
+        blocks = (position for _, position in skipping.successes(trials, probs, generator))
+        return skipping.gathered_pairs(blocks, int(expected + 4 * expected**0.5), trials)

@@ -3,12 +3,13 @@
 The number of trials from one success to the next is geometric, so the failures can be skipped.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Generator, Tensor
 
 from ..core import noise
+from .base import empty_edges
 
 # Pairs are numbered through float64, which holds the integers up to 2^53.
 MAX_NODES = 1 << 27
@@ -69,6 +70,25 @@ def numbered_pairs(index: Tensor, out: Tensor | None = None) -> Tensor:
         overshot = (low < 0).long()
         high -= overshot
         low += overshot * high
+    return pairs
+
+
+def gathered_pairs(blocks: Iterable[Tensor], room: int, like: Tensor) -> Tensor:
+    """`numbered_pairs` of all the blocks, which probably hold no more than `room` places.
+
+    The places wait in the memory of the result, so that a long list is held only once.
+    """
+    store, count = empty_edges((room,), like).view(-1), 0
+    for block in blocks:
+        end = count + len(block)
+        if 2 * end > len(store):
+            store, full = empty_edges((2 * end,), like).view(-1), store
+            store[:count] = full[:count]
+        store[count:end], count = block, end
+    store[2 * count :] = 0  # the spare room is saved with the result
+    pairs = store[: 2 * count].view(2, count)
+    for part in pairs.split(_BLOCK, 1):
+        numbered_pairs(part[0], out=part)
     return pairs
 
 
