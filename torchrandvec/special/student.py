@@ -140,7 +140,7 @@ class StudentT:
     def _fit(self, kind: type[Fit], points: Tensor) -> Fit | None:
         df = self._df
         shared = df.numel() == 1 and df.dim() <= points.dim()
-        if not (on_host(points) and shared and points.numel() >= kind.WORTHWHILE_FROM):
+        if not (on_host(points) and shared and points.numel()):
             return None
         # mypy does not see that a class is hashable.
         return _kept_fit(kind, df.item(), points.dtype)  # type: ignore[arg-type]
@@ -148,7 +148,7 @@ class StudentT:
 
 @functools.lru_cache(maxsize=64)
 def _kept_fit(kind: Any, df: float, dtype: torch.dtype) -> Any:
-    """A fit costs as much as ten thousand points, and a fixed `df` asks for it at every step."""
+    """A fit costs as much as a thousand exact points, and a fixed `df` asks at every step."""
     if not df >= _SMALLEST_FITTED_DF:
         return None
     with torch.inference_mode(False):

@@ -59,8 +59,6 @@ class TailFit:
     `pole / (pole + r)` serves both.
     """
 
-    WORTHWHILE_FROM = 256  # points
-
     def __init__(self, df: Tensor) -> None:
         self._df = n = min(df.item(), _NORMAL_FROM[df.dtype])
         largest = math.expm1(min(60 / n, 60))  # of x^2 / df
@@ -80,7 +78,8 @@ class TailFit:
         return sign.add_(1).mul_(0.5).sub_(tail)
 
     def log_odds(self, x: Tensor) -> Tensor:
-        return self._tail(x).reciprocal_().sub_(1).log_().copysign_(x)
+        size = self._tail(x).reciprocal_().sub_(1).log_().abs_()
+        return size.mul_(x.sign())  # exactly zero at zero, whatever the polynomial's rounding
 
     def _tail(self, x: Tensor) -> Tensor:
         size = x.abs()
@@ -99,8 +98,6 @@ class QuantileFit:
     The depth is `-log P(|T| > |x|)`. `G` is singular where the one-sided tail would be 1, and is
     a polynomial in the logarithm of the distance from there.
     """
-
-    WORTHWHILE_FROM = 1  # it costs less than the solver
 
     def __init__(self, df: Tensor) -> None:
         self._df = n = min(df.item(), _NORMAL_FROM[df.dtype])
