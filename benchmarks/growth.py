@@ -14,6 +14,7 @@ import torch
 
 import torchrandvec as rv
 
+from .laws import PARAMETERS, build
 from .row import Setting
 from .timing import load_rows, median_times, print_header, print_row
 
@@ -32,20 +33,22 @@ def peak_and_output_bytes(call):
 
 
 def large_laws():
-    """Laws with large events, each as a function that builds it."""
-    scale = torch.eye(200, dtype=torch.float64) + 0.5
-    pole = torch.full((10_000,), 0.01, dtype=torch.float64)
+    """The class, dimension and parameters of laws with large events."""
     root = torch.randn(200, 200, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    spread = -root @ root.T / 16  # eigenvalues from 0 to about -50
+    dense = -root @ root.T / 16  # eigenvalues from 0 to about -50; a diagonal would be too easy
     return {
-        "MatrixNormal, 200 x 200": lambda: rv.MatrixNormal(torch.zeros_like(scale), scale, scale),
-        "VonMisesFisher, d 10,000": lambda: rv.VonMisesFisher(pole, 50.0),
-        "Bingham, d 200": lambda: rv.Bingham(spread),
+        "MatrixNormal, 200 x 200": (rv.MatrixNormal, 200, PARAMETERS[rv.MatrixNormal](200)),
+        "VonMisesFisher, d 10,000": (
+            rv.VonMisesFisher,
+            10_000,
+            PARAMETERS[rv.VonMisesFisher](10_000),
+        ),
+        "Bingham, d 200": (rv.Bingham, 200, (dense,)),
     }
 
 
-def draw_and_score(build):
-    law = build()
+def draw_and_score(cls, d, parameters):
+    law = build(cls, d, parameters, validate=True)
     return law.log_prob(law.sample((100,)))
 
 
@@ -69,7 +72,7 @@ def main():
             print_row(row.name, f"{times[10] / times[1]:.1f}", *sizes, share)
     print()
     print_header("100 draws and their densities", "ms")
-    calls = {name: partial(draw_and_score, build) for name, build in large_laws().items()}
+    calls = {name: partial(draw_and_score, *law) for name, law in large_laws().items()}
     for name, seconds in median_times(calls, arguments.repeats).items():
         print_row(name, f"{1e3 * seconds:.0f}")
 

@@ -47,7 +47,7 @@ def contiguous(tensor: Tensor) -> Tensor:
 
 def block_rows(rows: int, row_elements: int) -> int:
     """Rows to a block, such that blocks are even and hold about `BLOCK_ELEMENTS` numbers."""
-    if not is_traced() and rows * row_elements >= _TRIMMED_FROM:
+    if rows * row_elements >= _TRIMMED_FROM and not is_traced():
         _keep_temporaries_mapped()  # a call of one block needs this as much as any
     blocks = max(1, round(rows * row_elements / BLOCK_ELEMENTS))
     return max(1, -(-rows // blocks))

@@ -60,7 +60,10 @@ def _skip(
 
 
 def numbered_pairs(index: Tensor, out: Tensor | None = None) -> Tensor:
-    """The pairs `i < j` at these places of (0, 1), (0, 2), (1, 2), (0, 3), ..., as two rows."""
+    """The pairs `i < j` at these places of (0, 1), (0, 2), (1, 2), (0, 3), ..., as two rows.
+
+    `index` may be the first row of `out`.
+    """
     pairs = index.new_empty(2, len(index)) if out is None else out
     low, high = pairs
     # The root is raised a little, so that rounding can only make `high` one too large.
