@@ -1,31 +1,25 @@
 """Random matrices, directions, copulas, processes and graphs as PyTorch distributions."""
 
-from . import constraints, graphs, special
-from .conjugate import GaussianStats, NormalInverseWishart, observe_niw, sample_niw
-from .copulas import (
-    ClaytonCopula,
-    ConditionalCopula,
-    CopulaDistribution,
-    GaussianCopula,
-    SurvivalCopula,
-    TCopula,
-    kendall_tau,
-    pearson,
-    pseudo_observations,
-    spearman_rho,
+from . import (
+    _moved,
+    conjugate,
+    constraints,
+    copulas,
+    directional,
+    frames,
+    graphs,
+    infer,
+    matrix,
+    methods,
+    missing,
+    processes,
+    special,
+    vector,
 )
-from .directional import (
-    Bingham,
-    Elliptical,
-    MatrixBingham,
-    SphericallySymmetric,
-    UniformBall,
-    UniformEllipsoid,
-    UniformOrthogonal,
-    UniformSphere,
-    UniformStiefel,
-    VonMisesFisher,
-)
+from .conjugate import *
+from .copulas import *
+from .directional import *
+from .frames import *
 from .graphs import (
     ConfigurationModel,
     ErdosRenyi,
@@ -34,89 +28,35 @@ from .graphs import (
     StochasticBlockModel,
     WattsStrogatz,
 )
-from .matrix import (
-    InverseWishart,
-    InverseWishartCholesky,
-    MatrixNormal,
-    Wishart,
-    WishartCholesky,
-    polar,
-)
-from .methods import Mixture, RejectionSampler, SequentialInversion
-from .processes import (
-    BrownianBridge,
-    BrownianMotion,
-    ChineseRestaurant,
-    DirichletProcess,
-    DiscreteStep,
-    GaussianPath,
-    GaussianProcess,
-    PoissonProcess,
-    PolyaUrn,
-    RandomWalk,
-    kernels,
-)
-from .vector import Dirichlet, Multinomial, MultivariateNormal, MultivariateStudentT, UniformSimplex
+from .infer import *
+from .matrix import *
+from .methods import *
+from .missing import *
+from .processes import *
+from .vector import *
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "Bingham",
-    "BrownianBridge",
-    "BrownianMotion",
-    "ChineseRestaurant",
-    "ClaytonCopula",
-    "ConditionalCopula",
     "ConfigurationModel",
-    "CopulaDistribution",
-    "Dirichlet",
-    "DirichletProcess",
-    "DiscreteStep",
-    "Elliptical",
     "ErdosRenyi",
     "ExponentialRandomGraph",
-    "GaussianCopula",
-    "GaussianPath",
-    "GaussianProcess",
-    "GaussianStats",
-    "InverseWishart",
-    "InverseWishartCholesky",
     "LatentSpaceGraph",
-    "MatrixBingham",
-    "MatrixNormal",
-    "Mixture",
-    "Multinomial",
-    "MultivariateNormal",
-    "MultivariateStudentT",
-    "NormalInverseWishart",
-    "PoissonProcess",
-    "PolyaUrn",
-    "RandomWalk",
-    "RejectionSampler",
-    "SequentialInversion",
-    "SphericallySymmetric",
     "StochasticBlockModel",
-    "SurvivalCopula",
-    "TCopula",
-    "UniformBall",
-    "UniformEllipsoid",
-    "UniformOrthogonal",
-    "UniformSimplex",
-    "UniformSphere",
-    "UniformStiefel",
-    "VonMisesFisher",
     "WattsStrogatz",
-    "Wishart",
-    "WishartCholesky",
     "constraints",
     "graphs",
-    "kendall_tau",
-    "kernels",
-    "observe_niw",
-    "pearson",
-    "polar",
-    "pseudo_observations",
-    "sample_niw",
-    "spearman_rho",
     "special",
 ]
+__all__ += conjugate.__all__
+__all__ += copulas.__all__
+__all__ += directional.__all__
+__all__ += frames.__all__
+__all__ += infer.__all__
+__all__ += matrix.__all__
+__all__ += methods.__all__
+__all__ += missing.__all__
+__all__ += processes.__all__
+__all__ += vector.__all__
+
+_moved.install()

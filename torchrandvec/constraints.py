@@ -8,11 +8,12 @@ from .core.constraints import (
     open_unit_cube,
     positive_definite,
     positive_or_infinite,
+    special_orthogonal,
     sphere,
     stiefel,
     symmetric,
+    unit_ball,
 )
-from .core.frame_constraints import special_orthogonal, unit_ball
 from .graphs.constraints import adjacency, multigraph_adjacency, symmetric_probabilities
 
 __all__ = [

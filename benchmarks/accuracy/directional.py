@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import torchrandvec as rv
-from torchrandvec.directional.von_mises_fisher_angle import angle_slope
+from torchrandvec.directional.von_mises_fisher.angle import angle_slope
 
 DTYPES = (torch.float64, torch.float32)
 DIGITS = 70

@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from torchrandvec.core import gamma
+from torchrandvec.core.noise import gamma
 from torchrandvec.special.multigamma import multigamma_remainder, multigamma_remainder_slope
 
 

@@ -6,7 +6,7 @@ import mpmath
 import numpy as np
 import torch
 
-from torchrandvec.special.bessel_k import matern_correlation
+from torchrandvec.special.bessel.second_kind import matern_correlation
 
 # Dense near whole numbers, where series for K cancel. Below 1 the slope at 0 is infinite.
 ORDERS = [0.01, 0.1, 0.37, 0.999, 1.0, 1.001, 1.8, 2.0, 3.3, 9.99, 10.01, 31.0, 250.2]

@@ -14,7 +14,7 @@ import torch
 from mpmath import mpf
 
 import torchrandvec as rv
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 DIGITS = 60
 COPIES = 1700  # of a point, enough for a table

@@ -7,7 +7,8 @@ import pyvinecopulib as pv
 from statsmodels.distributions.copula import api as sm
 
 import torchrandvec as rv
-from torchrandvec.core import gamma, noise
+from torchrandvec.core import noise
+from torchrandvec.core.noise import gamma
 
 from ..row import Row, Work, same_law, same_values
 from .matrix import covariance

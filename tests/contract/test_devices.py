@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 from tests.support.cases import closed_forms, draw, for_cases, has_density, seeded
 from tests.support.dispatch import OperationLog
-from torchrandvec.core import blocks
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.cpu import blocks
 
 
 @for_cases()

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.support import laws
 from tests.support.cases import closed_forms, for_cases, has_density, has_parameters, seeded
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 H = 1e-5
 TOLERANCE = {"rtol": 2e-5, "atol": 2e-6}

@@ -8,7 +8,8 @@ import torch
 import torchrandvec as rv
 from tests.support import laws
 from tests.support.cases import all_cases
-from torchrandvec.core import linalg, triangular
+from torchrandvec.core import linalg
+from torchrandvec.core.linalg import triangular
 
 BIAS = 1.02
 

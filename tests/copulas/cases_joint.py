@@ -4,7 +4,7 @@ from torch.distributions import constraints as stock
 
 import torchrandvec as rv
 from tests.support.cases import Case, Free, correlation
-from torchrandvec.copulas.joint import CopulaDistribution
+from torchrandvec.copulas.joint.distribution import CopulaDistribution
 
 STOCK_INPUTS = {"raw_inputs": "the marginals are stock classes"}
 

@@ -14,8 +14,8 @@ import torchrandvec as rv
 from tests.copulas import oracles
 from tests.support.cases import correlation, seeded
 from tests.support.values import assert_right
-from torchrandvec.core import blocks
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.cpu import blocks
 
 
 def double(values, requires_grad=False):

@@ -15,8 +15,8 @@ from tests.copulas import oracles
 from tests.support.cases import correlation, seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core import blocks
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.cpu import blocks
 
 FAMILIES = {
     "gaussian": lambda value: rv.GaussianCopula(correlation(4).to(value.dtype)).expand(value.shape),

@@ -13,7 +13,7 @@ import torchrandvec as rv
 from tests.copulas import oracles
 from tests.support.cases import correlation, seeded
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 POINTS = [
     [0.3, 0.9, 0.6],

@@ -13,7 +13,7 @@ import torchrandvec as rv
 from tests.support.cases import correlation, seeded
 from tests.support.laws import assert_mean
 from torchrandvec.core import noise
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 PAIR = torch.tensor([[1, 0.6], [0.6, 1]], dtype=torch.float64)
 FAMILIES = {

@@ -11,10 +11,15 @@ from scipy import stats
 from torch.testing import assert_close
 
 from tests.support.values import assert_right
-from torchrandvec.copulas.ranks import kendall_tau, pearson, pseudo_observations, spearman_rho
-from torchrandvec.copulas.ranks_counting import count_inversions
-from torchrandvec.core import blocks
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.copulas.ranks.counting import count_inversions
+from torchrandvec.copulas.ranks.statistics import (
+    kendall_tau,
+    pearson,
+    pseudo_observations,
+    spearman_rho,
+)
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.cpu import blocks
 
 ORACLES = {pearson: stats.pearsonr, spearman_rho: stats.spearmanr, kendall_tau: stats.kendalltau}
 each_statistic = pytest.mark.parametrize("statistic", ORACLES, ids=lambda f: f.__name__)

@@ -8,6 +8,7 @@ import torch
 import torchrandvec as rv
 from tests.support.cases import correlation, covariance, for_cases, has_density
 from torchrandvec.core import linalg
+from torchrandvec.core.distribution import Distribution
 from torchrandvec.core.validation import require
 
 MEMBERS = {
@@ -59,7 +60,8 @@ def test_a_factor_at_hand_changes_no_refusal(name, count):
 
 
 def has_a_shortcut(case):
-    return case.cls._screened or getattr(case.cls.support, "bounded", False)
+    own_check = case.cls._in_support_if_finite is not Distribution._in_support_if_finite
+    return own_check or getattr(case.cls.support, "bounded", False)
 
 
 @for_cases(lambda case: has_density(case) and has_a_shortcut(case))

@@ -6,11 +6,12 @@ from scipy import stats
 from torch.testing import assert_close
 
 from tests.support.cases import seeded
-from torchrandvec.core import bits, noise, ziggurat
-from torchrandvec.core.device import accelerator_path
-from torchrandvec.core.gamma import _SQUEEZE, _rejection_chance, gamma, log_gamma
-from torchrandvec.core.streams import draw_from
-from torchrandvec.core.tables import look_up
+from torchrandvec.core import noise
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.backend.tables import look_up
+from torchrandvec.core.noise import random_bits, ziggurat
+from torchrandvec.core.noise.gamma import _SQUEEZE, _rejection_chance, gamma, log_gamma
+from torchrandvec.core.stock.sampling import draw_from
 
 N = 400_001
 
@@ -24,7 +25,7 @@ def test_splitmix_matches_its_definition_across_spans():
 
     assert reference(0, 0) == 0xE220A8397B1DCDAF  # the published first output
     for seed in (0, -(2**63), 2**63 - 1):
-        words = bits.splitmix64(seed, 600_000)
+        words = random_bits.splitmix64(seed, 600_000)
         for index in (0, 1, 2**18 - 1, 2**18, 599_999):
             assert words[index].item() % 2**64 == reference(seed, index)
 
@@ -66,7 +67,7 @@ def test_bulk_normals_reach_the_tail_and_the_cap(dtype):
 @pytest.mark.parametrize("count", [1000, N])
 def test_every_bit_of_a_word_is_fair(count):
     generator = seeded()
-    words = torch.cat([bits.random_words(count, generator) for _ in range(N // count)])
+    words = torch.cat([random_bits.random_words(count, generator) for _ in range(N // count)])
     ones = np.unpackbits(words.numpy().view(np.uint8)).reshape(-1, 64).mean(0)
     assert np.abs(ones - 0.5).max() < 4.5 * 0.5 / len(words) ** 0.5
 
@@ -82,7 +83,7 @@ def test_look_up_is_indexing(count):
 
 def test_uniforms_exclude_both_ends(monkeypatch, dtype):
     for word in (0, -1):
-        monkeypatch.setattr(noise, "random_words", lambda n, _, w=word: torch.full((n,), w))
+        monkeypatch.setattr(noise.basic, "random_words", lambda n, _, w=word: torch.full((n,), w))
         like = torch.zeros((), dtype=dtype)
         u = noise.uniform((N,), like)
         assert 0 < u.min() <= u.max() < 1

@@ -2,7 +2,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchrandvec.core import linalg, triangular
+from torchrandvec.core import linalg
+from torchrandvec.core.linalg import triangular
 
 
 def triangles(*shape):

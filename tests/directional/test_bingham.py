@@ -13,10 +13,10 @@ from tests.support.cases import covariance, seeded
 from tests.support.dispatch import OperationLog
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
-from torchrandvec.directional.bingham_sampler import draw_bingham
-from torchrandvec.special.bingham import bingham_log_normalizer
-from torchrandvec.special.bingham_transport import pull_to_matrix
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.directional.bingham.normalizer import bingham_log_normalizer
+from torchrandvec.directional.bingham.sampler import draw_bingham
+from torchrandvec.directional.bingham.transport import pull_to_matrix
 
 SPECTRA = {"zero": (0, 0, 0), "bipolar": (4, -1, -1), "girdle": (2, 2, -5), "distinct": (3, 0, -9)}
 spectra = pytest.mark.parametrize("spectrum", SPECTRA.values(), ids=SPECTRA)

@@ -15,7 +15,7 @@ from tests.directional.support import direction, double, pole_positions, sphere_
 from tests.support.cases import seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 
 def mean_cosine(dim, k):

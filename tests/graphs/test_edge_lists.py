@@ -8,7 +8,7 @@ import torch
 from tests.graphs.cases import CASES
 from tests.graphs.exact import assert_simple
 from tests.support.cases import seeded
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

@@ -16,7 +16,7 @@ import torchrandvec as rv
 from tests.graphs.exact import all_graphs, assert_frequencies, assert_law, assert_simple
 from tests.support.cases import seeded
 from tests.support.values import assert_right
-from torchrandvec.core import blocks
+from torchrandvec.core.cpu import blocks
 from torchrandvec.graphs import constraints, skipping
 
 LABELS = np.array([2, 0, 2, 1])

@@ -13,7 +13,7 @@ from tests.graphs.exact import all_graphs
 from tests.support.cases import seeded
 from tests.support.dispatch import OperationLog
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 from torchrandvec.graphs import constraints, statistics
 
 

@@ -15,7 +15,7 @@ import torchrandvec as rv
 from tests.support.cases import covariance, seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 each_path = pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
 

@@ -12,7 +12,7 @@ import torchrandvec as rv
 from tests.support.cases import seeded
 from tests.support.dispatch import OperationLog
 from tests.support.laws import THRESHOLD, assert_mean
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 
 def ball(d, dtype=torch.float64, **options):

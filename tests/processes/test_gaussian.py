@@ -15,7 +15,7 @@ import torchrandvec as rv
 from tests.support.cases import seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 K = rv.kernels
 RNG = np.random.default_rng(0)

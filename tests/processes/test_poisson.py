@@ -12,7 +12,7 @@ import torchrandvec as rv
 from tests.support.cases import seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 
 def step(t):

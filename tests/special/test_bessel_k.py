@@ -7,8 +7,8 @@ import torch
 from torch.testing import assert_close
 
 from benchmarks.accuracy.processes import exact, worst
-from torchrandvec.core.device import accelerator_path
-from torchrandvec.special.bessel_k import matern_correlation
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.special.bessel.second_kind import matern_correlation
 
 DISTANCES = [1e-9, 0.02, 1.0, 5.0]
 

@@ -14,7 +14,7 @@ import torchrandvec as rv
 from benchmarks.accuracy.special import BETA, GAMMA, STUDENT, errors
 from tests.support.dispatch import OperationLog
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 P = np.concatenate([np.geomspace(1e-30, 0.01, 500), np.linspace(0.01, 0.999, 5000)])
 # Each function with the point last, SciPy's, and typical arguments.

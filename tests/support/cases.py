@@ -105,6 +105,10 @@ def correlation(d, seed=0):
     return (matrix * torch.outer(scale, scale)).fill_diagonal_(1)
 
 
+def placed(like, validate_args):
+    return {"dtype": like.dtype, "device": like.device, "validate_args": validate_args}
+
+
 def all_cases():
     tests = Path(__file__).parents[1]
     cases = []

@@ -16,7 +16,7 @@ import torchrandvec as rv
 from tests.support.cases import seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 A = np.array([0.5, 2, 3.5, 1])
 each_path = pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])

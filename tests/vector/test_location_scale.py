@@ -17,7 +17,7 @@ import torchrandvec as rv
 from tests.support.cases import covariance, seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
 
 LOC, SCALE = torch.linspace(-1, 2, 5, dtype=torch.float64), covariance(5)
 POINTS = 2 * torch.randn(3, 5, dtype=torch.float64, generator=seeded())

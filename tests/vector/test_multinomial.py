@@ -16,8 +16,8 @@ from tests.support.cases import seeded
 from tests.support.dispatch import OperationLog
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.core import binomial, poissonized
-from torchrandvec.core.device import accelerator_path
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.noise import binomial, poisson_tables
 
 PROBS = np.array([0.2, 0.05, 0.45, 0.3])
 each_path = pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
@@ -40,7 +40,7 @@ def test_probabilities_against_scipy(path, dtype):
 
 @pytest.mark.parametrize("route", ["sequence", "groups", "bracket", "tables"])
 def test_every_outcome_is_drawn_with_its_probability(route, monkeypatch):
-    monkeypatch.setattr(poissonized, "pays", lambda *_: route == "tables")
+    monkeypatch.setattr(poisson_tables, "pays", lambda *_: route == "tables")
     monkeypatch.setattr(binomial, "_LONGEST_CHAIN", 2 if route == "groups" else 16)
     monkeypatch.setattr(binomial, "KERNEL_LIMIT", 0 if route == "bracket" else 100)
     probs, code = np.append(PROBS, 0.25) / 1.25, 5.0 ** np.arange(5)
@@ -51,7 +51,7 @@ def test_every_outcome_is_drawn_with_its_probability(route, monkeypatch):
 
 
 def test_the_bracket_is_exact_where_it_cuts_on_both_sides(monkeypatch):
-    monkeypatch.setattr(poissonized, "pays", lambda *_: False)
+    monkeypatch.setattr(poisson_tables, "pays", lambda *_: False)
     monkeypatch.setattr(binomial, "KERNEL_LIMIT", 0)
     x = rv.Multinomial(2000, np.array([0.4, 0.6])).sample((200_000,), generator=seeded())[:, 0]
     edges = torch.arange(740.0, 861, 10)
@@ -62,7 +62,7 @@ def test_the_bracket_is_exact_where_it_cuts_on_both_sides(monkeypatch):
 
 @pytest.mark.parametrize("rates", [[0, 1e-17, 1e-9, 0.3, 1], [2.5, 106, 107.3, 1818], [1e5, 1.8e5]])
 def test_the_tables_hold_the_poisson_probabilities(rates):
-    tables = poissonized._Tables(rates, rates[-1])
+    tables = poisson_tables._Tables(rates, rates[-1])
     counts, fractions = (
         each.reshape(len(rates), -1) for each in (tables._counts, tables._fractions)
     )
@@ -84,7 +84,7 @@ def test_the_tables_hold_the_poisson_probabilities(rates):
 @pytest.mark.parametrize(("count", "d"), [(1, 2), (30, 40), (10**4, 10), (3 * 10**5, 3)])
 def test_draws_from_tables_have_binomial_counts_and_the_right_dependence(count, d, dtype):
     probs, draws = np.roll(np.arange(1, d + 1), 1) / (d * (d + 1) / 2), 200_000
-    assert poissonized.pays(count, probs.tolist(), draws // 10)
+    assert poisson_tables.pays(count, probs.tolist(), draws // 10)
     law = rv.Multinomial(count, torch.tensor(probs[None], dtype=dtype))
     x = law.sample((2, draws // 2), generator=seeded())
     assert (x.shape, x.dtype, x.is_contiguous()) == ((2, draws // 2, 1, d), dtype, True)

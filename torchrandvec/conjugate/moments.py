@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Size, Tensor
 
-from ..core import linalg, tall
-from ..core.blocks import block_rows
-from ..core.device import tuned
+from ..core import linalg
+from ..core.backend.device import tuned
+from ..core.cpu import tall_sums
+from ..core.cpu.blocks import block_rows
 from ..core.parameters import broadcast_shapes
 
 _EMPTY = 1e-12  # a removal that leaves this fraction of the count leaves only rounding
@@ -50,8 +51,8 @@ class Moments(NamedTuple):
     @classmethod
     def of_rows(cls, data: Tensor, weights: Tensor | None) -> "Moments":
         rows = step = data.shape[-2]
-        if weights is None and tall.is_tall(data) and tuned(data):
-            return cls(data.new_full((), rows, dtype=torch.float64), *tall.centred_sums(data))
+        if weights is None and tall_sums.is_tall(data) and tuned(data):
+            return cls(data.new_full((), rows, dtype=torch.float64), *tall_sums.centred_sums(data))
         if tuned(data) and (weights is None or tuned(weights)):
             members = data.shape[:-2].numel() if weights is None else weights.shape[:-1].numel()
             step = block_rows(rows, max(members, data.shape[:-2].numel()) * data.shape[-1])
@@ -71,7 +72,7 @@ class Moments(NamedTuple):
         data = data.double()
         if weights is None:
             count = data.new_full((), data.shape[-2])
-            centre = _per_count(tall.column_sums(data.detach()), count)
+            centre = _per_count(tall_sums.column_sums(data.detach()), count)
             weighted = z = data - centre[..., None, :]
         else:
             weights = weights.double()
@@ -79,7 +80,9 @@ class Moments(NamedTuple):
             centre = _per_count(linalg.matvec(data.mT, weights), count).detach()
             z = data - centre[..., None, :]
             weighted = z * weights[..., None]
-        return cls(count, centre, tall.column_sums(weighted), tall.cross_products(weighted, z))
+        return cls(
+            count, centre, tall_sums.column_sums(weighted), tall_sums.cross_products(weighted, z)
+        )
 
     @property
     def batch_shape(self) -> Size:

@@ -7,10 +7,11 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, noise, triangular
+from ..core import constraints, linalg, noise
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable
+from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
-from ..core.precision import full_precision
 from ..core.validation import require_shape, require_that, validating
 from ..matrix.bartlett import bartlett_kl, require_degrees
 from ..matrix.inverse_wishart import InverseWishart, ratio_or_divergent
@@ -52,7 +53,6 @@ class NormalInverseWishart(Distribution):
     }
     support = constraints.mean_and_covariance
     has_rsample = True
-    _screened = True
 
     loc = Parameter(1)
     mean_concentration = Parameter()
@@ -136,7 +136,7 @@ class NormalInverseWishart(Distribution):
         """The law of the covariance alone."""
         factor = self._covariance._scale_tril
         law = InverseWishart(self._df, scale_tril=factor, validate_args=self._validate_args)
-        return self._spread(law)
+        return self._expand_to_own_batch(law)
 
     def mean_marginal(self) -> MultivariateStudentT:
         """The law of the mean alone."""
@@ -177,7 +177,7 @@ class NormalInverseWishart(Distribution):
         law, other, _ = comparable(self, other)
         extra_df = other._df.double() + self._dim + 2
         updated, log_mass = law._updated(other._as_moments(), extra_df, law._loc.dtype)
-        updated = other._spread(updated)
+        updated = other._expand_to_own_batch(updated)
         log_normalizer = log_mass - law._log_mass() - other._log_mass()
         return updated, updated._expanded(log_normalizer.to(law._loc.dtype))
 
@@ -196,7 +196,7 @@ class NormalInverseWishart(Distribution):
             if weights is not None:
                 raise ValueError("weights must be None when data is a GaussianStats")
             return data
-        data = self._meet("data", data)[1]
+        data = self._align_with("data", data)[1]
         if data.shape == (0,):  # an empty list has no second axis
             data = data.reshape(0, self._dim)
         return GaussianStats.from_data(data, weights, validate_args=self._validate_args)
@@ -222,7 +222,7 @@ class NormalInverseWishart(Distribution):
         loc, count, new_df, tril = (t.to(dtype) for t in (merged.mean, merged.count, df, factor))
         law = NormalInverseWishart(loc, count, new_df, scale_tril=tril, validate_args=False)
         law._validate_args = self._validate_args
-        return self._spread(law), _log_mass(merged.count, df, factor)
+        return self._expand_to_own_batch(law), _log_mass(merged.count, df, factor)
 
     def _log_mass(self) -> Tensor:
         factor = self._covariance._scale_tril
@@ -231,12 +231,12 @@ class NormalInverseWishart(Distribution):
     def _student_t(self, spread: Tensor) -> MultivariateStudentT:
         df = self._df - (self._dim - 1)
         factor = self._covariance._scale_tril * (spread / df).sqrt()[..., None, None]
-        return self._spread(
+        return self._expand_to_own_batch(
             MultivariateStudentT(df, self._loc, factor, validate_args=self._validate_args)
         )
 
     @property
-    def _row_elements(self) -> int:
+    def _numbers_per_draw(self) -> int:
         return self._parameter_shape.numel() * triangular.work_per_matrix(self._dim)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
@@ -246,7 +246,7 @@ class NormalInverseWishart(Distribution):
         mean = torch.addcmul(self._loc, offset, self._mean_concentration.rsqrt()[..., None])
         return self.pack(mean, triangular.gram(factor))
 
-    def _passes_screen(self, value: Tensor) -> bool:
+    def _in_support_if_finite(self, value: Tensor) -> bool:
         return constraints.symmetric.surely_holds(value[..., 1:, :])
 
     def _log_prob(self, value: Tensor) -> Tensor:
@@ -265,7 +265,7 @@ def _log_mass(k: Tensor, df: Tensor, factor: Tensor) -> Tensor:
 
 
 @register_kl(NormalInverseWishart, NormalInverseWishart)
-@full_precision
+@public_call
 def _kl(p: NormalInverseWishart, q: NormalInverseWishart) -> Tensor:
     p, q, shape = comparable(p, q)
     ratio = q._mean_concentration / p._mean_concentration

@@ -5,8 +5,8 @@ from typing import Any
 import pyro
 from torch import Tensor
 
+from ..core.calls import public_call
 from ..core.parameters import TensorLike
-from ..core.precision import full_precision
 from .niw import NormalInverseWishart
 from .stats import GaussianStats
 
@@ -25,7 +25,7 @@ def sample_niw(name: str, niw: NormalInverseWishart, **options: Any) -> tuple[Te
     return NormalInverseWishart.unpack(pyro.sample(name, niw, **options))
 
 
-@full_precision
+@public_call
 def observe_niw(
     name: str,
     prior: NormalInverseWishart,

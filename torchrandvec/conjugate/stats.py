@@ -8,9 +8,9 @@ from torch import Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, storage
-from ..core.collective import sum_over_ranks
+from ..core.backend.distributed import sum_over_ranks
+from ..core.calls import protect_methods
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
-from ..core.precision import protect_methods
 from ..core.validation import (
     require,
     require_finite,

@@ -1,11 +1,11 @@
 """Copulas, the joint laws that they make with marginals, and rank correlation."""
 
-from .clayton import ClaytonCopula
+from .archimedean.clayton import ClaytonCopula
 from .conditional import ConditionalCopula
-from .gaussian import GaussianCopula
-from .joint import CopulaDistribution
-from .ranks import kendall_tau, pearson, pseudo_observations, spearman_rho
-from .student import TCopula
+from .elliptical.gaussian import GaussianCopula
+from .elliptical.student import TCopula
+from .joint.distribution import CopulaDistribution
+from .ranks.statistics import kendall_tau, pearson, pseudo_observations, spearman_rho
 from .survival import SurvivalCopula
 
 __all__ = [

@@ -8,7 +8,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import linalg
-from ..core.blocks import fill_rows
+from ..core.cpu.blocks import fill_rows
 from ..core.parameters import TensorLike, as_count
 from ..core.validation import require
 from ..special.tails import Tails
@@ -51,7 +51,7 @@ class Copula(CubeDistribution):
         quasi-Monte Carlo points, so every call gives the same result and uses no random stream.
         """
         num_points = as_count("num_points", num_points, 8)
-        law, value = self._meet("value", value)
+        law, value = self._align_with("value", value)
         shape = self._require_rows("value", value, self._dim)
         if self._validate_args:
             require("value", value, stock.independent(stock.unit_interval, 1))
@@ -82,7 +82,7 @@ class Copula(CubeDistribution):
             raise ValueError("index must name at least one coordinate, but got none")
         law = self._marginal(tuple(kept))
         law._validate_args = self._validate_args
-        return self._spread(law)
+        return self._expand_to_own_batch(law)
 
     def condition(self, index: Index, value: TensorLike) -> ConditionalCopula:
         """The law of the other coordinates, in their order, given `u[index] = value`.
@@ -157,7 +157,7 @@ class Copula(CubeDistribution):
     def _transform(
         self, name: str, points: TensorLike, transform: Callable[["Copula", Tails], Tails]
     ) -> Tensor:
-        law, points = self._meet(name, points)
+        law, points = self._align_with(name, points)
         shape = self._require_rows(name, points, self._dim)
         if self._validate_args:
             require(name, points, self.support)
@@ -174,7 +174,7 @@ class Copula(CubeDistribution):
         result = fill_rows(
             lambda start, stop: function(law, rows[start:stop].double()).to(u.dtype),
             len(rows),
-            self._row_elements,
+            self._numbers_per_draw,
         )
         return result.view(outer + result.shape[1:])
 

@@ -52,7 +52,7 @@ class ConditionalCopula(CubeDistribution):
             raise ValueError(f"copula must be a copula, but got {type(copula).__name__}")
         name, given = exactly_one(value=value, log_odds=log_odds)
         self.index = copula._given_coordinates(index)
-        self.copula, given = copula._meet(name, given)
+        self.copula, given = copula._align_with(name, given)
         self._given = torch.atleast_1d(given)
         copula._require_rows(name, self._given, len(self.index))
         self._free = tuple(j for j in range(copula._dim) if j not in self.index)
@@ -74,7 +74,7 @@ class ConditionalCopula(CubeDistribution):
     def condition(self, index: Index, value: TensorLike) -> "ConditionalCopula":
         """The law of the remaining coordinates; `index` counts among this law's own."""
         given = self._given_coordinates(index)
-        law, value = self._meet("value", value)
+        law, value = self._align_with("value", value)
         value = value if value.dim() else value[None]
         self._require_rows("value", value, len(given))
         if self._validate_args:
@@ -84,7 +84,7 @@ class ConditionalCopula(CubeDistribution):
     def _condition_tails(self, index: tuple[int, ...], tails: Tails) -> "ConditionalCopula":
         both = self.index + tuple(self._free[j] for j in index)
         log_odds = join(self._tails.log_odds, tails.log_odds)
-        return self._spread(
+        return self._expand_to_own_batch(
             ConditionalCopula(
                 self.copula, both, log_odds=log_odds, validate_args=self._validate_args
             )

@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ..core import constraints
-from ..core.device import tuned
+from ..core.backend.device import tuned
 from ..core.distribution import Distribution
 from ..core.parameters import TensorLike, broadcast_shapes
 from ..core.validation import require_shape

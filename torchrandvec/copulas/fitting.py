@@ -7,7 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core import constraints, linalg, tall
+from ..core import constraints, linalg
+from ..core.cpu import tall_sums
 from ..core.linalg import row_sums
 from ..core.parameters import TensorLike, as_tensors
 from ..core.validation import require, require_shape, require_that
@@ -131,7 +132,7 @@ def _likelihood(scores: Tensor, df: Tensor, tril: Tensor, ridge: float) -> tuple
     distances = row_sums(whitened.square())
     kernel = ((df + dim) / 2 * torch.log1p(distances / df)).mean(-1)
     weighted = whitened * ((df + dim) / (df + distances))[..., None]
-    moments = tall.cross_products(weighted, whitened) / count + ridge * inverse @ inverse.mT
+    moments = tall_sums.cross_products(weighted, whitened) / count + ridge * inverse @ inverse.mT
     value = -linalg.half_log_det(tril) - kernel - penalty(tril, ridge)
     return value, moments - linalg.identity_like(tril)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from ..core.blocks import block_rows
+from ..core.cpu.blocks import block_rows
 from .base import Estimate
 
 _REPLICATES = 8

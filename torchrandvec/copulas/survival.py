@@ -8,8 +8,8 @@ from torch.distributions import kl_divergence, register_kl
 from ..core.parameters import TensorLike
 from ..special.tails import Tails
 from . import fitting
+from .archimedean.clayton import ClaytonCopula
 from .base import Copula, Estimate
-from .clayton import ClaytonCopula
 
 
 class SurvivalCopula(Copula):
@@ -69,7 +69,7 @@ class SurvivalCopula(Copula):
 
     @property
     def copula(self) -> Copula:
-        return self._spread(self._copula)  # type: ignore[arg-type, return-value]
+        return self._expand_to_own_batch(self._copula)  # type: ignore[arg-type, return-value]
 
     def entropy(self) -> Tensor:
         return self._expanded(self._copula.entropy())

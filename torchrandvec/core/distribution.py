@@ -10,12 +10,12 @@ from torch import Generator, Size, Tensor
 from torch.distributions.constraints import Constraint
 
 from . import storage
-from .blocks import block_rows, contiguous, fill_rows
-from .casting import cast_law
-from .compat import all_true
-from .device import on_host, tuned
+from .backend.device import on_host, tuned
+from .backend.private_torch import all_true
+from .calls import protect_methods, public_call
+from .cpu.blocks import block_rows, contiguous, fill_rows
 from .parameters import Shape, TensorLike, as_tensor_like, broadcast_shapes
-from .precision import full_precision, protect_methods
+from .stock.casting import cast_law
 from .validation import require, require_shape, surely_finite
 
 D = TypeVar("D", bound="Distribution")
@@ -43,9 +43,7 @@ class Distribution(TorchDistribution):
     arg_constraints: dict[str, Constraint] = {}
     support: Any
     # Whether a large call may be split into independent calls of `_draw` or `_log_prob`.
-    _in_blocks = True
-    # Whether a finite density and `_passes_screen` prove that a value is in the support.
-    _screened = False
+    _splits_into_blocks = True
     # Attributes that a caller may set, and that are stored beside the arguments.
     _settings: tuple[str, ...] = ()
     _memo: dict[str, Any] | None = None
@@ -105,24 +103,24 @@ class Distribution(TorchDistribution):
         new._batch_shape = batch_shape
         return new
 
-    @full_precision
+    @public_call
     def sample(self, sample_shape: Shape = (), *, generator: Generator | None = None) -> Tensor:
         """Draw without gradients. With a `generator`, the global stream is untouched."""
         with torch.no_grad():
             # A view made here could not be changed in place under autograd; a detached one can.
             return self._sample(sample_shape, generator).detach()
 
-    @full_precision
+    @public_call
     def rsample(self, sample_shape: Shape = (), *, generator: Generator | None = None) -> Tensor:
         """Draw with an unbiased pathwise gradient in every continuous parameter."""
         if not (self.has_rsample or type(self).has_rsample is True):
             raise NotImplementedError(f"this {type(self).__name__} has no rsample; use sample")
         return self._sample(sample_shape, generator)
 
-    @full_precision
+    @public_call
     def log_prob(self, value: TensorLike) -> Tensor:
         """The normalised log density at `value`."""
-        law, value = self._meet("value", value)
+        law, value = self._align_with("value", value)
         require_shape("value", value, *self._event_shape)
         leading = value.shape[: value.dim() - len(self._event_shape)]
         shape = broadcast_shapes({"value": leading, "the distribution": self._batch_shape})
@@ -133,7 +131,7 @@ class Distribution(TorchDistribution):
             result = fill_rows(
                 lambda start, stop: law._checked_log_prob(rows[start:stop]),
                 len(rows),
-                self._row_elements,
+                self._numbers_per_draw,
             )
             result = result.reshape(outer + result.shape[1:])
         else:
@@ -141,9 +139,14 @@ class Distribution(TorchDistribution):
         return result if result.shape == shape else result.expand(shape)
 
     def _checked_log_prob(self, value: Tensor) -> Tensor:
-        if self._validate_args and self._screened and tuned(value) and value.numel():
+        if (
+            self._validate_args
+            and tuned(value)
+            and value.numel()
+            and self._in_support_if_finite(value)
+        ):
             result = self._log_prob(value)
-            if not (surely_finite(result) and self._passes_screen(value)):
+            if not surely_finite(result):
                 self._validate_sample(value)
             return result
         if self._validate_args:
@@ -154,9 +157,9 @@ class Distribution(TorchDistribution):
             result = result.expand(broadcast_shapes({"value": leading, "result": result.shape}))
         return result
 
-    def _passes_screen(self, value: Tensor) -> bool:
-        """A cheap test of what a finite density does not show. False means only "check"."""
-        return True
+    def _in_support_if_finite(self, value: Tensor) -> bool:
+        """Whether a finite density would prove `value` valid. False means "check it first"."""
+        return False
 
     def _validate_sample(self, value: Tensor) -> None:
         require("value", value, self.support)
@@ -172,7 +175,7 @@ class Distribution(TorchDistribution):
         draws = fill_rows(
             lambda start, stop: law._checked_draw(Size((stop - start, *inner)), generator),
             outer.numel(),
-            self._row_elements,
+            self._numbers_per_draw,
         )
         return draws.view(shape + self._event_shape)
 
@@ -195,16 +198,16 @@ class Distribution(TorchDistribution):
         return draws
 
     @property
-    def _row_elements(self) -> int:
+    def _numbers_per_draw(self) -> int:
         """How many numbers one draw of the unexpanded batch works on."""
         return self._parameter_shape.numel() * self._event_shape.numel()
 
     def _splits(self, outer: Size, *values: Tensor) -> bool:
         """Whether to work in blocks over axes of shape `outer`, which share their parameters."""
-        if not (outer and self._in_blocks and on_host(self._like)):
+        if not (outer and self._splits_into_blocks and on_host(self._like)):
             return False
         rows = math.prod(outer)
-        return block_rows(rows, self._row_elements) < rows and tuned(
+        return block_rows(rows, self._numbers_per_draw) < rows and tuned(
             self._like, *values, *storage.tensors_in(self)
         )
 
@@ -223,13 +226,13 @@ class Distribution(TorchDistribution):
         """A view of `tensor` with the full batch shape before its last `event_dim` axes."""
         return tensor.expand(self._batch_shape + tensor.shape[tensor.dim() - event_dim :])
 
-    def _spread(self, derived: D) -> D:
+    def _expand_to_own_batch(self, derived: D) -> D:
         """A law derived from the unexpanded parameters, over this law's batch as well."""
         shapes = {"the distribution": self._batch_shape, "the arguments": derived._batch_shape}
         shape = broadcast_shapes(shapes)
         return derived if shape == derived._batch_shape else derived.expand(shape)
 
-    def _meet(self: D, name: str, value: TensorLike) -> tuple[D, Tensor]:
+    def _align_with(self: D, name: str, value: TensorLike) -> tuple[D, Tensor]:
         """This law and an argument in one dtype: float64 data widens float32 parameters."""
         value = as_tensor_like(name, value, self._like)
         return (self if value.dtype == self._like.dtype else self._widened()), value
@@ -284,7 +287,7 @@ def comparable(p: D, q: E) -> tuple[D, E, Size]:
         )
     shape = broadcast_shapes({"the first law": p._batch_shape, "the second": q._batch_shape})
     name = "the other distribution"
-    return p._meet(name, q._like)[0], q._meet(name, p._like)[0], shape
+    return p._align_with(name, q._like)[0], q._align_with(name, p._like)[0], shape
 
 
 class Parameter:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
-from . import compat
+from .backend import private_torch
+from .backend.device import on_host
 from .constraints import ROUNDING, Constraint, PositiveDefinite, PositiveOrInfinite
-from .device import on_host
 
 _HALF_ROUNDING = 2.0**-6
 _SHOWN_ENTRIES = 16
@@ -16,7 +16,7 @@ _SHOWN_ENTRIES = 16
 
 def validating(validate_args: bool | None = None) -> bool:
     """Whether to check values: the caller's choice, or else torch's and Pyro's global switch."""
-    return compat.default_validation() if validate_args is None else validate_args
+    return private_torch.default_validation() if validate_args is None else validate_args
 
 
 def require(
@@ -38,7 +38,7 @@ def require(
         if not _is_real(constraint):
             require_that(name, value, constraint.check(value), _describe(constraint))
         return
-    if compat.all_true(constraint.check(value)):
+    if private_torch.all_true(constraint.check(value)):
         return
     tolerance = _HALF_ROUNDING if _came_from_half(value) else ROUNDING
     for phrase, met in constraint.conditions(value, tolerance).items():
@@ -58,7 +58,7 @@ def surely_finite(value: Tensor) -> bool:
 
 def require_that(name: str, value: Tensor, met: Tensor, expected: str) -> None:
     """Raise "`name` must be `expected`" unless `met`, which has one entry per event, all holds."""
-    if compat.all_true(met):
+    if private_torch.all_true(met):
         return
     index = tuple(met.logical_not().nonzero()[0].tolist())
     fits = value.shape[: met.dim()] == met.shape
@@ -108,7 +108,7 @@ def _without_graph(value: Tensor) -> Tensor:
 def _came_from_half(value: Tensor) -> bool:
     """Whether every entry is a half-precision number, as the output of autocast is."""
     return value.dtype == torch.float32 and any(
-        compat.all_true(value.to(half) == value) for half in (torch.bfloat16, torch.float16)
+        private_torch.all_true(value.to(half) == value) for half in (torch.bfloat16, torch.float16)
     )
 
 

@@ -8,8 +8,8 @@ from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
 from ..core import constraints, linalg, noise
+from ..core.constraints import Shell, length, unit_ball
 from ..core.distribution import Distribution, Parameter, comparable
-from ..core.frame_constraints import Shell, length, unit_ball
 from ..core.parameters import Device, TensorLike, as_count, as_tensors, working_dtype
 from ..core.validation import require_shape
 from .sphere import log_sphere_area, uniform_directions

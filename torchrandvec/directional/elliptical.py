@@ -8,12 +8,12 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg
-from ..core.casting import cast_law
+from ..core.constraints import Shell, length
 from ..core.distribution import Distribution, Parameter, once_per_call
-from ..core.foreign import is_discrete
-from ..core.frame_constraints import Shell, length
 from ..core.parameters import TensorLike, as_count, as_tensors
-from ..core.streams import draw_from
+from ..core.stock.casting import cast_law
+from ..core.stock.inspection import is_discrete
+from ..core.stock.sampling import draw_from
 from ..core.validation import require_shape, validating
 from .radius import check_radius, radius_bounds, radius_like
 from .sphere import log_sphere_area, uniform_directions

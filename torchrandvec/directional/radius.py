@@ -8,8 +8,8 @@ from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 
-from ..core.foreign import like_of, require_scalar_law
-from ..core.frame_constraints import everywhere
+from ..core.constraints import everywhere
+from ..core.stock.inspection import like_of, require_scalar_law
 
 Bound: TypeAlias = Tensor | float
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..core.device import on_host
+from ..core.backend.device import on_host
 from ..core.linalg import matvec, row_sums
 
 

@@ -5,8 +5,8 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import noise
-from ..core.blocks import allocate
-from ..core.device import on_host
+from ..core.backend.device import on_host
+from ..core.cpu.blocks import allocate
 from ..core.distribution import Distribution, as_sample_shape
 from ..core.parameters import Shape, TensorLike, as_tensors
 from ..core.validation import require, require_that

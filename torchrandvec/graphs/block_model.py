@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import linalg
-from ..core.device import on_host
+from ..core.backend.device import on_host
 from ..core.distribution import Parameter, once_per_call
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.validation import require_shape, require_that, validating

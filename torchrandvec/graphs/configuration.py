@@ -7,8 +7,8 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
+from ..core.backend.tracing import uncompiled
 from ..core.distribution import Parameter
-from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_tensors, working_dtype
 from ..core.validation import require_shape, require_that, validating
 from . import constraints

@@ -88,7 +88,7 @@ class ExponentialRandomGraph(RandomGraph):
             return law._run(graphs.expand(shape + self._event_shape), sweeps, generator).detach()
 
     def _graphs(self, name: str, value: TensorLike) -> tuple["ExponentialRandomGraph", Tensor]:
-        law, value = self._meet(name, value)
+        law, value = self._align_with(name, value)
         require_shape(name, value, *self._event_shape)
         if self._validate_args:
             require(name, value, self.support)

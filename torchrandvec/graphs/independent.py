@@ -7,8 +7,8 @@ from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 from torch.nn.functional import pad
 
-from ..core.blocks import block_rows
-from ..core.device import on_host
+from ..core.backend.device import on_host
+from ..core.cpu.blocks import block_rows
 from ..core.distribution import comparable
 from .base import RandomGraph, fine_uniform
 

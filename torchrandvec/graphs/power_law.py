@@ -6,14 +6,14 @@ import torch
 from torch import Generator, Tensor
 
 from ..core import noise
+from ..core.calls import public_call
 from ..core.parameters import Device, as_count, as_tensors
-from ..core.precision import full_precision
 from ..core.validation import require_finite
 
 _MAX_VALUES = 1 << 27  # each possible degree has an entry in a table
 
 
-@full_precision
+@public_call
 def power_law_degrees(
     num_nodes: int,
     exponent: float | Tensor,

@@ -12,7 +12,7 @@ import itertools
 import torch
 from torch import Generator, Tensor
 
-from ..core.blocks import fill_rows
+from ..core.cpu.blocks import fill_rows
 from .base import fine_uniform
 
 _BLOCK = 1 << 17

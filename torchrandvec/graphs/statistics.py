@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..core.backend.device import on_host
+from ..core.calls import public_call
 from ..core.constraints import Constraint
-from ..core.device import on_host
 from ..core.parameters import TensorLike, as_tensors
-from ..core.precision import full_precision
 from ..core.validation import require, require_shape, validating
 from .constraints import adjacency, multigraph_adjacency
 
@@ -14,7 +14,7 @@ from .constraints import adjacency, multigraph_adjacency
 _FLOAT32_NODES = 2048
 
 
-@full_precision
+@public_call
 def density(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
     """The share of pairs that are joined; 0 for a single node.
 
@@ -27,7 +27,7 @@ def density(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
     return (_total(A) / max(1, n * (n - 1))).to(A.dtype)
 
 
-@full_precision
+@public_call
 def degrees(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
     """The number of edges at each node, of shape `(..., n)`. `A` may be a multigraph.
 
@@ -38,7 +38,7 @@ def degrees(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
     return _as_graphs(A, multigraph_adjacency, validate_args).sum(-1)
 
 
-@full_precision
+@public_call
 def degree_distribution(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
     """The share of nodes with each degree from 0 to `n - 1`, of shape `(..., n)`.
 
@@ -51,7 +51,7 @@ def degree_distribution(A: TensorLike, *, validate_args: bool | None = None) -> 
     return counts / degree.shape[-1]
 
 
-@full_precision
+@public_call
 def transitivity(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
     """The share of paths of two edges that a third edge closes; 0 if there is no such path.
 
@@ -65,7 +65,7 @@ def transitivity(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
     return (closed_triples(A) / triples.clamp_min(1)).to(A.dtype)
 
 
-@full_precision
+@public_call
 def average_shortest_path_length(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
     """The mean distance over the pairs that some path joins; 0 if there is no edge.
 

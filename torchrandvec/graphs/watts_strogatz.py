@@ -4,8 +4,8 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
+from ..core.backend.tracing import uncompiled
 from ..core.distribution import Parameter
-from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_count, as_tensors
 from .base import RandomGraph, count_edges, edge_list, fine_uniform
 from .rewiring import rewire

@@ -12,11 +12,12 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import constraints, linalg, triangular
-from ..core.device import on_host
+from ..core import constraints, linalg
+from ..core.backend.device import on_host
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_tensors, exactly_one
-from ..core.precision import full_precision
 from ..core.validation import require_shape, require_that, validating
 from ..special.multigamma import multigamma_remainder, multigamma_remainder_slope
 
@@ -70,7 +71,7 @@ class BartlettLaw(Distribution):
         return linalg.symmetrize(self._scale_tril @ self._scale_tril.mT)
 
     @property
-    def _row_elements(self) -> int:
+    def _numbers_per_draw(self) -> int:
         return self._parameter_shape.numel() * triangular.work_per_matrix(self._dim)
 
     @property
@@ -139,7 +140,7 @@ def _mismatch(ratio: Tensor, log_ratio: Tensor) -> Tensor:
     return torch.add((ratio - 1) * (ratio + 1), log_ratio, alpha=-2).sum(-1)
 
 
-@full_precision
+@public_call
 def bartlett_kl(p: BartlettLaw, q: BartlettLaw) -> Tensor:
     """KL(p || q) within one family. A matrix and its factor have the same divergence."""
     p, q, shape = comparable(p, q)

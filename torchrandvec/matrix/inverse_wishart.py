@@ -4,7 +4,8 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, triangular
+from ..core import constraints, linalg
+from ..core.linalg import triangular
 from ..core.parameters import TensorLike
 from .bartlett import BartlettLaw, bartlett_kl
 
@@ -46,7 +47,6 @@ class InverseWishart(InverseWishartBase):
     """
 
     support = constraints.positive_definite
-    _screened = True
 
     @property
     def mean(self) -> Tensor:
@@ -74,7 +74,7 @@ class InverseWishart(InverseWishartBase):
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return triangular.gram(self._draw_factor(shape, generator))
 
-    def _passes_screen(self, value: Tensor) -> bool:
+    def _in_support_if_finite(self, value: Tensor) -> bool:
         return constraints.symmetric.surely_holds(value)
 
     def _log_prob(self, value: Tensor) -> Tensor:

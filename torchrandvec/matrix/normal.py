@@ -7,11 +7,12 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, noise, triangular
-from ..core.affine import mapped_factor
+from ..core import constraints, linalg, noise
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.linalg import triangular
+from ..core.linalg.mapped_factor import mapped_factor
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
-from ..core.precision import full_precision
 from ..core.validation import require_shape
 from ..vector import MultivariateNormal
 
@@ -43,7 +44,6 @@ class MatrixNormal(Distribution):
     }
     support = stock.independent(stock.real, 2)
     has_rsample = True
-    _screened = True
 
     loc = Parameter(2)
     row_scale_tril = Parameter(2)
@@ -107,7 +107,7 @@ class MatrixNormal(Distribution):
 
         `left` needs independent rows and `right` independent columns, or there is no density.
         """
-        law, shift = self._meet("shift", shift)
+        law, shift = self._align_with("shift", shift)
         loc, rows, cols = law._loc, law._row_scale_tril, law._col_scale_tril
         if left is not None:
             left, loc, rows = as_tensors(left=left, loc=loc, row_scale_tril=rows)
@@ -121,7 +121,9 @@ class MatrixNormal(Distribution):
             loc, cols = loc @ right, mapped_factor("right.mT", right.mT, cols, self._validate_args)
         broadcast_shapes({"shift": shift.shape, "the mapped mean": loc.shape})
         factors = {"row_scale_tril": rows, "col_scale_tril": cols}
-        return self._spread(MatrixNormal(loc + shift, **factors, validate_args=self._validate_args))
+        return self._expand_to_own_batch(
+            MatrixNormal(loc + shift, **factors, validate_args=self._validate_args)
+        )
 
     def vec(self) -> MultivariateNormal:
         """The law of the stacked columns, whose covariance is `kron(V, U)`."""
@@ -129,9 +131,12 @@ class MatrixNormal(Distribution):
         blocks = cols[..., :, None, :, None] * rows[..., None, :, None, :]
         factor = blocks.flatten(-4, -3).flatten(-2)
         loc = self._loc.mT.flatten(-2)
-        return self._spread(
+        return self._expand_to_own_batch(
             MultivariateNormal(loc, scale_tril=factor, validate_args=self._validate_args)
         )
+
+    def _in_support_if_finite(self, value: Tensor) -> bool:
+        return True
 
     @once_per_call
     def _inverse_factors(self) -> tuple[Tensor, Tensor]:
@@ -158,7 +163,7 @@ class MatrixNormal(Distribution):
 
 
 @register_kl(MatrixNormal, MatrixNormal)
-@full_precision
+@public_call
 def _kl(p: MatrixNormal, q: MatrixNormal) -> Tensor:
     p, q, shape = comparable(p, q)
     rows, cols = q._inverse_factors

@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from ..core import linalg
+from ..core.calls import public_call
+from ..core.linalg.polar import polar_frame
 from ..core.parameters import TensorLike, as_tensors
-from ..core.polar import polar_frame
-from ..core.precision import full_precision
 from ..core.validation import require_finite, require_shape, validating
 
 
-@full_precision
+@public_call
 def polar(matrix: TensorLike, *, validate_args: bool | None = None) -> tuple[Tensor, Tensor]:
     """Split `X = Q P` into the nearest frame `Q` and the symmetric root `P` of `X'X`.
 

@@ -4,8 +4,9 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, triangular
-from ..core.affine import mapped_factor
+from ..core import constraints, linalg
+from ..core.linalg import triangular
+from ..core.linalg.mapped_factor import mapped_factor
 from ..core.parameters import Shape, TensorLike, as_tensors, broadcast_shapes
 from ..core.validation import require, require_shape, validating
 from .bartlett import BartlettLaw, bartlett_kl, require_degrees
@@ -61,7 +62,6 @@ class Wishart(WishartBase):
     """
 
     support = constraints.positive_definite
-    _screened = True
 
     @property
     def mean(self) -> Tensor:
@@ -92,10 +92,12 @@ class Wishart(WishartBase):
 
     def affine(self, C: TensorLike) -> "Wishart":
         """The law of `C @ X @ C.mT`, for `C` of shape `(..., m, d)` with independent rows."""
-        law, C = self._meet("C", C)
+        law, C = self._align_with("C", C)
         require_shape("C", C, "m", self._dim)
         factor = mapped_factor("C", C, law._scale_tril, self._validate_args)
-        return self._spread(Wishart(law._df, scale_tril=factor, validate_args=self._validate_args))
+        return self._expand_to_own_batch(
+            Wishart(law._df, scale_tril=factor, validate_args=self._validate_args)
+        )
 
     @classmethod
     def fit(
@@ -113,7 +115,7 @@ class Wishart(WishartBase):
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return triangular.gram(self._draw_factor(shape, generator))
 
-    def _passes_screen(self, value: Tensor) -> bool:
+    def _in_support_if_finite(self, value: Tensor) -> bool:
         return constraints.symmetric.surely_holds(value)
 
     def _log_prob(self, value: Tensor) -> Tensor:

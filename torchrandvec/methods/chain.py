@@ -12,8 +12,9 @@ from torch.distributions import ComposeTransform, Transform, biject_to, transfor
 from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
-from ..core import constraints, foreign
-from ..core.eager import uncompiled
+from ..core import constraints
+from ..core.backend.tracing import uncompiled
+from ..core.stock import inspection
 from . import outside
 
 Conditional: TypeAlias = Callable[[Tensor], Law] | Law
@@ -37,7 +38,7 @@ def walk(conditionals: Sequence[Conditional], like: Tensor, step: Step) -> Tenso
     """Build vectors a coordinate at a time. `like` has shape `(..., d)`."""
     x = like.new_empty(*like.shape[:-1], 0)
     for j, conditional in enumerate(conditionals):
-        law = foreign.in_dtype(conditional_law(conditional, x), like.dtype)
+        law = inspection.in_dtype(conditional_law(conditional, x), like.dtype)
         x = append(x, step(j, law).to(like.dtype))
     return x
 
@@ -93,9 +94,12 @@ class ChainTransform(Transform):
 
 
 def _onto(law: Law) -> Transform:
-    if outside.is_change_of_variables(law) and foreign.support_of(law.base_dist) is not stock.real:
+    if (
+        outside.is_change_of_variables(law)
+        and inspection.support_of(law.base_dist) is not stock.real
+    ):
         return ComposeTransform([_onto(law.base_dist), *law.transforms])
-    return biject_to(foreign.support_of(law))
+    return biject_to(inspection.support_of(law))
 
 
 for _registry in (biject_to, transform_to):

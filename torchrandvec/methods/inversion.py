@@ -7,12 +7,13 @@ from torch import Generator, Size, Tensor
 from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
-from ..copulas import marginals
-from ..core import constraints, foreign, noise
+from ..core import constraints, noise
+from ..core.backend.tracing import uncompiled
 from ..core.distribution import Distribution
-from ..core.eager import uncompiled
 from ..core.parameters import Device, TensorLike, as_tensors, broadcast_shapes, working_dtype
+from ..core.stock import inspection
 from ..core.validation import require, require_shape
+from ..marginals import lookup
 from ..special.tails import Tails
 from . import chain, outside
 from .chain import Conditional
@@ -40,7 +41,7 @@ class SequentialInversion(Distribution):
         tensor(-3.)
     """
 
-    _in_blocks = False
+    _splits_into_blocks = False
 
     def __init__(
         self,
@@ -69,7 +70,7 @@ class SequentialInversion(Distribution):
 
     def inverse_rosenblatt(self, w: TensorLike) -> Tensor:
         """The draw that the uniforms `w` of shape `(..., d)` give, such as quasi-random points."""
-        law, w = self._meet("w", w)
+        law, w = self._align_with("w", w)
         require_shape("w", w, *self.event_shape)
         shape = broadcast_shapes({"w": w.shape[:-1], "the distribution": self.batch_shape})
         if self._validate_args:
@@ -78,7 +79,7 @@ class SequentialInversion(Distribution):
 
     def _invert(self, w: Tensor) -> Tensor:
         return chain.walk(
-            self.conditionals, w, lambda j, law: marginals.quantile(law, Tails.of(w[..., j]))
+            self.conditionals, w, lambda j, law: lookup.quantile(law, Tails.of(w[..., j]))
         )
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
@@ -111,13 +112,13 @@ def _probe(
         if not (callable(conditional) or isinstance(conditional, Law)):
             raise ValueError(f"{name} must be a function, but got {type(conditional).__name__}")
         law = chain.conditional_law(conditional, x)
-        marginals.require_quantile(f"the result of {name}", law)
-        own = foreign.likes(name, law)
+        lookup.require_quantile(f"the result of {name}", law)
+        own = inspection.likes(name, law)
         if j == 0 and own:
             x = x.to(own[name].device if device is None else device, dtype or own[name].dtype)
         widest = as_tensors(**{"the coordinates before": x}, **own)[0]
         x = widest if dtype is None else x
         broadcast_shapes({"the conditionals before": x.shape[:-1], name: law.batch_shape})
-        median = marginals.quantile(law, Tails.of(x.new_full(law.batch_shape, 0.5)))
-        x, discrete = chain.append(x, median.to(x.dtype)), discrete or foreign.is_discrete(law)
+        median = lookup.quantile(law, Tails.of(x.new_full(law.batch_shape, 0.5)))
+        x, discrete = chain.append(x, median.to(x.dtype)), discrete or inspection.is_discrete(law)
     return x, discrete

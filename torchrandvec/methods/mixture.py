@@ -8,12 +8,13 @@ from torch import Generator, Size, Tensor
 from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
-from ..core import foreign, noise
-from ..core.device import on_host
+from ..core import noise
+from ..core.backend.device import on_host
+from ..core.backend.tracing import uncompiled
 from ..core.distribution import Distribution
-from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
-from ..core.streams import draw_from
+from ..core.stock import inspection
+from ..core.stock.sampling import draw_from
 from ..core.validation import require_shape
 from ..vector.weights import require_some_weight, shares
 from . import outside, supports
@@ -38,7 +39,7 @@ class Mixture(Distribution):
     """
 
     arg_constraints = {"weights": stock.independent(stock.nonnegative, 1)}
-    _in_blocks = False
+    _splits_into_blocks = False
 
     @uncompiled
     def __init__(
@@ -50,8 +51,8 @@ class Mixture(Distribution):
         named = {f"components[{k}]": law for k, law in enumerate(components)}
         likes = {}
         for name, law in named.items():
-            foreign.require_law(name, law)
-            likes.update(foreign.likes(name, law))
+            inspection.require_law(name, law)
+            likes.update(inspection.likes(name, law))
         event_shapes = [tuple(law.event_shape) for law in components]
         if any(shape != event_shapes[0] for shape in event_shapes):
             raise ValueError(f"components must have one event shape, but got {event_shapes}")
@@ -69,7 +70,9 @@ class Mixture(Distribution):
     @stock.dependent_property
     def support(self) -> stock.Constraint:  # type: ignore[override]
         """For continuous components, an interval, a box or a space that holds all of theirs."""
-        return supports.enclosing([foreign.support_of(law) for law in self.components], self._like)
+        return supports.enclosing(
+            [inspection.support_of(law) for law in self.components], self._like
+        )
 
     @property
     def weights(self) -> Tensor:
@@ -87,7 +90,7 @@ class Mixture(Distribution):
     def responsibilities(self, value: TensorLike) -> Tensor:
         """The chance that each component produced `value`, of shape `(..., K)`."""
         total = self.log_prob(value)
-        law, value = self._meet("value", value)
+        law, value = self._align_with("value", value)
         return law._weighted(law._log_densities(value) - total[..., None])
 
     @property
@@ -96,7 +99,7 @@ class Mixture(Distribution):
 
     @property
     def _matched_components(self) -> list[Law]:
-        return [foreign.in_dtype(law, self._like.dtype) for law in self.components]
+        return [inspection.in_dtype(law, self._like.dtype) for law in self.components]
 
     def _average(self, moments: Sequence[Tensor]) -> Tensor:
         total = self._like.new_zeros(self.batch_shape + self.event_shape)
@@ -142,8 +145,8 @@ class Mixture(Distribution):
 
     @uncompiled
     def _log_densities(self, value: Tensor) -> Tensor:
-        discrete = [foreign.is_discrete(law) for law in self.components]
-        parts = [foreign.support_of(law) for law in self.components]
+        discrete = [inspection.is_discrete(law) for law in self.components]
+        parts = [inspection.support_of(law) for law in self.components]
         readable = self._validate_args or on_host(value)  # a measure can depend on values
         if len(set(discrete)) > 1 or (readable and not supports.share_a_measure(parts)):
             raise NotImplementedError(

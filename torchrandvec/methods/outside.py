@@ -7,9 +7,9 @@ from torch import Size, Tensor
 from torch.distributions import ComposeTransform, TransformedDistribution, transform_to
 from torch.distributions import Distribution as Law
 
-from ..core.device import on_host
-from ..core.foreign import WRAPPERS, support_of
-from ..core.streams import draw_from
+from ..core.backend.device import on_host
+from ..core.stock.inspection import WRAPPERS, support_of
+from ..core.stock.sampling import draw_from
 
 
 def contains(law: Law, value: Tensor) -> Tensor:

@@ -9,12 +9,14 @@ from torch import Generator, Size, Tensor
 from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
-from ..core import blocks, foreign, noise
-from ..core.device import on_host
+from ..core import noise
+from ..core.backend.device import on_host
+from ..core.backend.tracing import uncompiled
+from ..core.cpu import blocks
 from ..core.distribution import Distribution, Parameter
-from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_count, as_tensor_like, as_tensors
-from ..core.streams import draw_from
+from ..core.stock import inspection
+from ..core.stock.sampling import draw_from
 from ..core.validation import require_finite, require_shape
 
 # A tight bound may be passed by rounding, also that of a constant computed in float32.
@@ -57,7 +59,7 @@ class RejectionSampler(Distribution):
     """
 
     arg_constraints = {"log_bound": stock.real}
-    _in_blocks = False
+    _splits_into_blocks = False
 
     log_bound = Parameter()
 
@@ -77,7 +79,7 @@ class RejectionSampler(Distribution):
                 "log_target must be a function, such as a distribution's log_prob, "
                 f"but got {type(log_target).__name__}"
             )
-        foreign.require_law("proposal", proposal)
+        inspection.require_law("proposal", proposal)
         if not (isinstance(min_acceptance_rate, (int, float)) and 0 <= min_acceptance_rate <= 1):
             raise ValueError(
                 f"min_acceptance_rate must be between 0 and 1, but got {min_acceptance_rate!r}"
@@ -85,7 +87,9 @@ class RejectionSampler(Distribution):
         self.log_target, self.proposal = log_target, proposal
         self.min_acceptance_rate = min_acceptance_rate
         self.max_proposals = as_count("max_proposals", max_proposals, 1)
-        self._log_bound = as_tensors(log_bound=log_bound, **foreign.likes("proposal", proposal))[0]
+        self._log_bound = as_tensors(log_bound=log_bound, **inspection.likes("proposal", proposal))[
+            0
+        ]
         arguments = {
             "log_target": log_target,
             "proposal": proposal,
@@ -100,7 +104,7 @@ class RejectionSampler(Distribution):
     @stock.dependent_property
     def support(self) -> stock.Constraint:  # type: ignore[override]
         """The proposal's support, which holds the target's."""
-        return foreign.support_of(self.proposal)
+        return inspection.support_of(self.proposal)
 
     @property
     def num_proposals(self) -> int:
@@ -145,7 +149,7 @@ class RejectionSampler(Distribution):
     def _collect(self, count: int, generator: Generator | None) -> Tensor:
         """The first `count` accepted proposals of each member, of shape `(count, members, ...)`."""
         members, device = self._parameter_shape.numel(), self._like.device
-        largest = max(1, blocks.BLOCK_ELEMENTS // max(1, self._row_elements))
+        largest = max(1, blocks.BLOCK_ELEMENTS // max(1, self._numbers_per_draw))
         columns = torch.arange(members, device=device)
         filled = torch.zeros_like(columns)
         draws, proposed, least = None, 0, 0
@@ -180,7 +184,7 @@ class RejectionSampler(Distribution):
     def _propose(self, size: int, generator: Generator | None) -> tuple[Tensor, ...]:
         """Proposals, `log(f / g)`, which are accepted and which break the bound, by member."""
         batch, bound = self._parameter_shape, self._log_bound
-        proposal = foreign.in_dtype(self.proposal, bound.dtype)
+        proposal = inspection.in_dtype(self.proposal, bound.dtype)
         proposal = proposal if proposal.batch_shape == batch else proposal.expand(batch)
         x = draw_from(proposal, (size,), generator)
         log_f = as_tensor_like("the result of log_target", self.log_target(x), bound)

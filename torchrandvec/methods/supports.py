@@ -10,8 +10,8 @@ from pyro.distributions import constraints as pyro_constraints
 from torch import Tensor
 from torch.distributions import constraints as stock
 
-from ..core import constraints, frame_constraints
-from ..core.foreign import entry_constraint
+from ..core import constraints
+from ..core.stock.inspection import entry_constraint
 
 _INTERVALS = (
     type(stock.real),
@@ -25,7 +25,7 @@ _INTERVALS = (
 _THIN_SETS = (
     (constraints.sphere, pyro_constraints.sphere),
     (stock.simplex,),
-    (constraints.stiefel, frame_constraints.special_orthogonal),
+    (constraints.stiefel, constraints.special_orthogonal),
     (constraints.positive_definite, stock.positive_definite, constraints.symmetric),
     (constraints.correlation_matrix, pyro_constraints.corr_matrix),
     (constraints.lower_cholesky, stock.lower_cholesky),

@@ -3,11 +3,12 @@
 A draw is always one tensor, so each distribution here can be a Pyro site.
 """
 
-from . import bijections, kernels  # noqa: F401  (importing the bijections registers them)
+from . import bijections
 from .brownian import BrownianBridge, BrownianMotion
 from .dirichlet import DirichletProcess
-from .gaussian import GaussianProcess
-from .path import GaussianPath
+from .gaussian import kernels
+from .gaussian.path import GaussianPath
+from .gaussian.process import GaussianProcess
 from .poisson import PoissonProcess
 from .restaurant import ChineseRestaurant
 from .urn import PolyaUrn

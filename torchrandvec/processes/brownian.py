@@ -9,10 +9,10 @@ from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
 from ..core import noise
-from ..core.device import on_host
+from ..core.backend.device import on_host
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.parameters import TensorLike, as_tensors
-from ..core.precision import full_precision
 from ..core.validation import require_finite, require_shape, require_that
 from .supports import Pinned, differences, extend
 
@@ -278,7 +278,7 @@ def _named_ends(interval: Any) -> dict[str, TensorLike]:
 
 
 @register_kl(BrownianLaw, BrownianLaw)
-@full_precision
+@public_call
 def _brownian_kl(p: BrownianLaw, q: BrownianLaw) -> Tensor:
     """The sum of the expected divergences of each point given the one before it."""
     p, q, shape = comparable(p, q)

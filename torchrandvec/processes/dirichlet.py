@@ -9,10 +9,10 @@ from torch.distributions import kl_divergence, register_kl
 from torch.nn.functional import logsigmoid
 
 from ..core import noise
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable
-from ..core.foreign import like_of, support_of
 from ..core.parameters import Shape, TensorLike, as_count, as_tensors
-from ..core.precision import full_precision
+from ..core.stock.inspection import like_of, support_of
 from ..core.validation import require_shape
 from .restaurant import ChineseRestaurant
 from .sequences import draw_sequence, sequence_log_prob
@@ -89,7 +89,7 @@ class DirichletProcess(Distribution):
 
     def unpack(self, value: TensorLike) -> DiscreteMeasure:
         """The weights, atoms and truncated mass of a draw."""
-        _, value = self._meet("value", value)
+        _, value = self._align_with("value", value)
         require_shape("value", value, *self.event_shape)
         if self._validate_args:
             self._validate_sample(value)
@@ -135,7 +135,7 @@ class DirichletProcess(Distribution):
 
 
 @register_kl(DirichletProcess, DirichletProcess)
-@full_precision
+@public_call
 def _dirichlet_process_kl(p: DirichletProcess, q: DirichletProcess) -> Tensor:
     p, q, shape = comparable(p, q)
     ratio = q._concentration / p._concentration

@@ -9,13 +9,14 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import compat, noise, storage
-from ..core.device import on_host
+from ..core import noise, storage
+from ..core.backend import private_torch
+from ..core.backend.device import on_host
+from ..core.backend.tables import gauss_legendre
+from ..core.backend.tracing import uncompiled
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, once_per_call
-from ..core.eager import uncompiled
 from ..core.parameters import TensorLike, as_count, as_tensor_like, as_tensors, broadcast_shapes
-from ..core.precision import full_precision
-from ..core.tables import gauss_legendre
 from ..core.validation import require
 from .sequences import sequence_first
 from .supports import EventTimes
@@ -121,14 +122,14 @@ class PoissonProcess(Distribution):
 
     def log_prob(self, value: TensorLike) -> Tensor:
         """The log likelihood of the event times `value`, padded with -1 or not."""
-        law, value = self._meet("value", value)
+        law, value = self._align_with("value", value)
         if self._max_events is None and value.dim():
             law = law._shallow_copy()
             law._event_shape = value.shape[-1:]
         return Distribution.log_prob(law, value)
 
     @property
-    def _row_elements(self) -> int:
+    def _numbers_per_draw(self) -> int:
         candidates = 0 if self._bound is None else self._safe_length()
         return self._parameter_shape.numel() * max(candidates, self.event_shape[0])
 
@@ -170,7 +171,9 @@ class PoissonProcess(Distribution):
         if self._validate_args and self._function is not None and self._integral is None:
             with torch.no_grad():
                 error = (self._expected_count(_CHECK_PANELS) - count).abs()
-                if not compat.all_true(error <= 1e-4 + 64 * torch.finfo(count.dtype).eps * count):
+                if not private_torch.all_true(
+                    error <= 1e-4 + 64 * torch.finfo(count.dtype).eps * count
+                ):
                     raise ValueError(
                         "rate must be smooth enough for quadrature, but two rules differ by "
                         f"{error.max().item():.2g}; pass its exact integral as integral="
@@ -234,7 +237,7 @@ class PoissonProcess(Distribution):
         """The rates, checked with or without validation: a wrong bound changes the law."""
         rates = self._rates(times)
         valid = (rates >= 0) & (rates <= bound * (1 + 8 * torch.finfo(bound.dtype).eps))
-        if not compat.all_true(valid):
+        if not private_torch.all_true(valid):
             time, rate, limit = (
                 each.expand(valid.shape)[~valid][0].item() for each in (times, rates, bound)
             )
@@ -246,7 +249,7 @@ class PoissonProcess(Distribution):
 
     def _require_room(self, counts: Tensor, slots: int) -> None:
         must_check = self._validate_args or on_host(counts) or self._function is not None
-        if must_check and not compat.all_true(counts <= slots):
+        if must_check and not private_torch.all_true(counts <= slots):
             raise ValueError(f"max_events must hold every event, but a draw has over {slots}")
 
 
@@ -263,7 +266,7 @@ def _xlogy(x: Tensor, y: Tensor) -> Tensor:
 
 
 @register_kl(PoissonProcess, PoissonProcess)
-@full_precision
+@public_call
 def _poisson_kl(p: PoissonProcess, q: PoissonProcess) -> Tensor:
     if p._function is not None or q._function is not None:
         raise NotImplementedError("the divergence has a closed form only for constant rates")

@@ -6,10 +6,10 @@ from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
 from ..core import noise
-from ..core.device import on_host
+from ..core.backend.device import on_host
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable
 from ..core.parameters import TensorLike, as_count, as_tensors
-from ..core.precision import full_precision
 from .supports import Seating
 
 
@@ -79,7 +79,7 @@ class ChineseRestaurant(Distribution):
 
 
 @register_kl(ChineseRestaurant, ChineseRestaurant)
-@full_precision
+@public_call
 def _restaurant_kl(p: ChineseRestaurant, q: ChineseRestaurant) -> Tensor:
     p, q, shape = comparable(p, q)
     log_ratio = (p._concentration.double() / q._concentration.double()).log()

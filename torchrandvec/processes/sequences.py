@@ -5,8 +5,8 @@ from torch import Generator, Size, Tensor
 from torch.distributions import Distribution
 from torch.distributions import constraints as stock
 
-from ..core.foreign import entry_constraint, in_dtype
-from ..core.streams import draw_from
+from ..core.stock.inspection import entry_constraint, in_dtype
+from ..core.stock.sampling import draw_from
 
 
 def draw_sequence(

@@ -7,8 +7,8 @@ from torch import Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core.constraints import Constraint, OpenUnitCube, ProductSupport
-from ..core.foreign import entry_constraint
 from ..core.parameters import broadcast_shapes
+from ..core.stock.inspection import entry_constraint
 from .sequences import sequence_first, sequence_holds
 
 _MOVE_TOLERANCE = 1e-3

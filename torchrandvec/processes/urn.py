@@ -4,9 +4,10 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import gamma, noise
-from ..core.device import on_host
+from ..core import noise
+from ..core.backend.device import on_host
 from ..core.distribution import Distribution, Parameter
+from ..core.noise import gamma
 from ..core.parameters import TensorLike, as_count, as_tensors, broadcast_shapes
 from ..core.validation import require_shape
 
@@ -61,7 +62,7 @@ class PolyaUrn(Distribution):
 
     def counts(self, value: TensorLike) -> Tensor:
         """The amount of each colour after each step of the path `value`, of shape `(..., n, k)`."""
-        law, value = self._meet("value", value)
+        law, value = self._align_with("value", value)
         require_shape("value", value, self.num_steps)
         shape = broadcast_shapes({"value": value.shape[:-1], "the distribution": self.batch_shape})
         if self._validate_args:
@@ -70,7 +71,7 @@ class PolyaUrn(Distribution):
         return counts.mT.expand(*shape, -1, -1)
 
     @property
-    def _row_elements(self) -> int:
+    def _numbers_per_draw(self) -> int:
         return self._parameter_shape.numel() * self.num_steps * self.num_colors
 
     def _indicators(self, value: Tensor) -> Tensor:

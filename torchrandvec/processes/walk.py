@@ -6,10 +6,10 @@ from torch.distributions import constraints as stock
 from torch.distributions import kl_divergence, register_kl
 
 from ..core import noise
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable
-from ..core.foreign import like_of, support_of
 from ..core.parameters import TensorLike, as_count, as_tensors
-from ..core.precision import full_precision
+from ..core.stock.inspection import like_of, support_of
 from ..core.validation import require_finite, require_shape, require_that
 from .sequences import draw_sequence, sequence_log_prob
 from .supports import Moves, Walk
@@ -80,7 +80,7 @@ class RandomWalk(Distribution):
 
 
 @register_kl(RandomWalk, RandomWalk)
-@full_precision
+@public_call
 def _walk_kl(p: RandomWalk, q: RandomWalk) -> Tensor:
     p, q, shape = comparable(p, q)
     return (p.num_steps * kl_divergence(p.step, q.step)).expand(shape)
@@ -142,7 +142,7 @@ class DiscreteStep(Distribution):
         return self._expanded(-(self._probs * chances.masked_fill(chances == 0, 1).log()).sum(-1))
 
     @property
-    def _row_elements(self) -> int:
+    def _numbers_per_draw(self) -> int:
         return self._parameter_shape.numel() * self.moves.numel()
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:

@@ -1,9 +1,9 @@
 """Special functions that broadcast, keep their tails, and have derivatives in their shapes."""
 
-from .bessel import bessel_i_ratio, log_bessel_i
-from .beta import betainc, betaincinv
+from .bessel.first_kind import bessel_i_ratio, log_bessel_i
+from .beta.incomplete import betainc, betaincinv
 from .gamma import gammainc, gammaincinv
-from .student import student_t_cdf, student_t_icdf
+from .student.functions import student_t_cdf, student_t_icdf
 
 __all__ = [
     "bessel_i_ratio",

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..core.device import on_host
+from ..core.backend.device import on_host
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.validation import require_that, validating
 

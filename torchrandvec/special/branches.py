@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.device import needs_grad, on_host, tuned
+from ..core.backend.device import needs_grad, on_host, tuned
 from ..core.validation import surely_finite
 
 Formula = Callable[..., Tensor]

@@ -6,11 +6,11 @@ A Gamma(a) variable is `b` times the odds of a Beta(a, b) variable, in the limit
 import torch
 from torch import Tensor
 
-from ..core.device import tuned
+from ..core.backend.device import tuned
+from ..core.calls import public_call
 from ..core.parameters import TensorLike
-from ..core.precision import full_precision
 from .arguments import NON_NEGATIVE, PROBABILITY, SHAPE, checked
-from .beta_maps import log_odds_at, point_at
+from .beta.maps import log_odds_at, point_at
 from .branches import Formula, either
 from .tails import probability_of
 
@@ -18,7 +18,7 @@ from .tails import probability_of
 _LARGE_SHAPE = 2.0**300
 
 
-@full_precision
+@public_call
 def gammainc(a: TensorLike, x: TensorLike) -> Tensor:
     """`P(X <= x)` for `X ~ Gamma(a, 1)`: the integral of `t^(a-1) exp(-t) / Gamma(a)` up to `x`.
 
@@ -35,7 +35,7 @@ def gammainc(a: TensorLike, x: TensorLike) -> Tensor:
     return _apart_from_zero(_cdf_at_zero, _cdf, x, a)
 
 
-@full_precision
+@public_call
 def gammaincinv(a: TensorLike, p: TensorLike) -> Tensor:
     """The `x` with `gammainc(a, x) = p`; zero where it underflows the dtype.
 

@@ -11,9 +11,9 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ..core.blocks import map_elements
-from ..core.device import tuned
-from ..core.tables import Table
+from ..core.backend.device import tuned
+from ..core.backend.tables import Table
+from ..core.cpu.blocks import map_elements
 from .branches import overwrite
 
 Function = Callable[..., Tensor]

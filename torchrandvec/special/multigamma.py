@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.device import on_host, tuned
+from ..core.backend.device import on_host, tuned
 
 # Above this, terms of size `a log a` would lose more than 1e-11 to rounding.
 _SERIES_FROM = 2000.0

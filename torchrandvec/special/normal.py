@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.autodiff import attach_slopes
-from ..core.device import on_host
+from ..core.backend.derivatives import attach_slopes
+from ..core.backend.device import on_host
 from .probit import normal_icdf
 from .tails import Tails
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.device import needs_grad
+from ..core.backend.device import needs_grad
 
 Kernel = Callable[[Tensor, Tensor, Tensor], Tensor]
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.device import tuned
+from ..core.backend.device import tuned
 from .branches import overwrite
 
 _BULK = 1 << 12

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tables import Table
+from ..core.backend.tables import Table
 
 _SHIFT = 10
 _STEPS = Table(range(_SHIFT))

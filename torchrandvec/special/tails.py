@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..core.device import tuned
+from ..core.backend.device import tuned
 
 
 class Tails(NamedTuple):

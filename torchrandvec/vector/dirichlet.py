@@ -8,13 +8,13 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import gamma
-from ..core.compat import all_true
-from ..core.device import on_host
+from ..core.backend.device import on_host
+from ..core.backend.private_torch import all_true
+from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.linalg import row_sums
+from ..core.noise import gamma
 from ..core.parameters import Shape, TensorLike, as_tensors
-from ..core.precision import full_precision
 from ..core.validation import require, require_shape
 from ..special.multigamma import multigamma_remainder, multigamma_remainder_slope
 from .supports import RoundedSimplex
@@ -148,7 +148,7 @@ def _remainder_slope(a: Tensor) -> Tensor:
 
 
 @register_kl(Dirichlet, Dirichlet)
-@full_precision
+@public_call
 def _dirichlet_kl(p: Dirichlet, q: Dirichlet) -> Tensor:
     def gap(a: Tensor, b: Tensor) -> Tensor:
         return _remainder(b) - _remainder(a) + (a - b) * _remainder_slope(a)

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.distributions import constraints as stock
 
 from ..core import linalg
-from ..core.affine import mapped_factor
 from ..core.distribution import Distribution, Parameter
+from ..core.linalg.mapped_factor import mapped_factor
 from ..core.parameters import TensorLike, broadcast_shapes
 from ..core.validation import require_finite, require_shape
 from .coordinates import Index, as_coordinates
@@ -20,12 +20,14 @@ class LocationScale(Distribution):
 
     support = stock.real_vector
     has_rsample = True
-    _screened = True
 
     _loc: Tensor
     _scale_tril: Tensor
     loc = Parameter(1)
     scale_tril = Parameter(2)
+
+    def _in_support_if_finite(self, value: Tensor) -> bool:
+        return True
 
     def _moved(self: L, loc: Tensor, scale_tril: Tensor) -> L:
         """The same spherical law at another location and scale."""
@@ -60,7 +62,7 @@ class LocationScale(Distribution):
         kept = as_coordinates("index", index, self.event_shape[0])
         if not kept:
             raise ValueError("index must name at least one coordinate, but got none")
-        return self._spread(self._moved(self._loc[..., kept], self._factor_of(kept)))
+        return self._expand_to_own_batch(self._moved(self._loc[..., kept], self._factor_of(kept)))
 
     def condition(self: L, index: Index, value: TensorLike) -> L:
         """The law of the other coordinates, in rising order, given `x[..., index] = value`.
@@ -73,7 +75,7 @@ class LocationScale(Distribution):
         rest, k = sorted(set(range(dim)) - set(given)), len(given)
         if not rest:
             raise ValueError(f"index must leave a coordinate free, but got all {dim}")
-        law, known = self._meet("value", value)
+        law, known = self._align_with("value", value)
         known = known if known.dim() else known[None]
         require_shape("value", known, k)
         broadcast_shapes({"value": known.shape[:-1], "the distribution": self.batch_shape})
@@ -84,12 +86,12 @@ class LocationScale(Distribution):
         if k:
             whitened = linalg.solve_lower(factor[..., :k, :k], whitened)
         loc = law._loc[..., rest] + linalg.matvec(factor[..., k:, :k], whitened)
-        return self._spread(law._given(whitened, loc, factor[..., k:, k:]))
+        return self._expand_to_own_batch(law._given(whitened, loc, factor[..., k:, k:]))
 
     def affine(self: L, A: TensorLike, b: TensorLike = 0.0) -> L:
         """The law of `A @ x + b`, for `A` of shape `(..., m, d)` with independent rows."""
-        law, A = self._meet("A", A)
-        law, b = law._meet("b", b)
+        law, A = self._align_with("A", A)
+        law, b = law._align_with("b", b)
         A = A.to(b.dtype)
         require_shape("A", A, "m", self.event_shape[0])
         if b.dim():
@@ -99,7 +101,7 @@ class LocationScale(Distribution):
         if self._validate_args:
             require_finite("b", b)
         factor = mapped_factor("A", A, law._scale_tril, self._validate_args)
-        return self._spread(law._moved(linalg.matvec(A, law._loc) + b, factor))
+        return self._expand_to_own_batch(law._moved(linalg.matvec(A, law._loc) + b, factor))
 
     def _factor_of(self, order: list[int]) -> Tensor:
         """The lower factor of the scale matrix of the coordinates `order`."""

@@ -5,11 +5,11 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import binomial
-from ..core.compat import all_true
-from ..core.device import on_host
+from ..core.backend.device import on_host
+from ..core.backend.private_torch import all_true
 from ..core.distribution import Distribution, Parameter, once_per_call
 from ..core.linalg import row_sums
+from ..core.noise import binomial
 from ..core.parameters import TensorLike, as_tensor_like, as_tensors, exactly_one
 from ..core.validation import require_shape, require_that, validating
 from ..special.multigamma import multigamma_remainder

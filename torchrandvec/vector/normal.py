@@ -7,10 +7,11 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, noise, triangular
+from ..core import constraints, linalg, noise
+from ..core.calls import public_call
 from ..core.distribution import comparable, once_per_call
+from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_tensors, exactly_one
-from ..core.precision import full_precision
 from ..core.validation import require_shape
 from .location_scale import LocationScale
 
@@ -96,7 +97,7 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
 
 
 @register_kl(MultivariateNormal, MultivariateNormal)
-@full_precision
+@public_call
 def _normal_kl(p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
     p, q, shape = comparable(p, q)
     ratio = linalg.matmul(linalg.invert_lower(q._scale_tril), p._scale_tril)

@@ -7,9 +7,10 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import constraints, gamma, linalg, noise
-from ..core.device import on_host
+from ..core import constraints, linalg, noise
+from ..core.backend.device import on_host
 from ..core.distribution import Parameter, once_per_call
+from ..core.noise import gamma
 from ..core.parameters import TensorLike, as_tensors, exactly_one
 from ..core.validation import require_shape, surely_finite
 from ..special.stirling import digamma_difference, log_gamma_ratio

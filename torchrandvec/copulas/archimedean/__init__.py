@@ -1,0 +1,3 @@
+"""Archimedean copulas."""
+
+from .clayton import ClaytonCopula

@@ -1,0 +1,4 @@
+"""The Gaussian and t copulas."""
+
+from .gaussian import GaussianCopula
+from .student import TCopula

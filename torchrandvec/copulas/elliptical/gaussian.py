@@ -1,0 +1,166 @@
+"""The Gaussian copula."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import register_kl
+
+from ...core import linalg, noise
+from ...core.calls import public_call
+from ...core.distribution import comparable
+from ...core.linalg import triangular
+from ...core.parameters import TensorLike, as_tensors
+from ...special.normal import normal_quantile, normal_tails
+from ...special.probit import normal_cdf, normal_icdf
+from ...special.tails import Tails
+from .. import fitting
+from ..cube import inside
+from .base import GAUSSIAN_DF, EllipticalCopula
+from .correlation import from_kendall, from_spearman
+
+
+class GaussianCopula(EllipticalCopula):
+    """The law of `Phi(x)` for `x ~ N(0, R)`, where `Phi` is the standard normal CDF.
+
+    Its density is `det(R)^(-1/2) exp(-x' (inverse(R) - I) x / 2)`.
+
+    Args:
+        correlation_matrix: `R`, of shape `(..., d, d)`.
+        scale_tril: the lower factor of `R`, in its place.
+
+    Example:
+        >>> law = rv.GaussianCopula([[1, 0.5], [0.5, 1]])
+        >>> law.log_prob([1e-20, 1e-20])
+        tensor(28.7408)
+        >>> law.cdf([0.5, 0.5])
+        tensor(0.3333)
+    """
+
+    def __init__(
+        self,
+        correlation_matrix: TensorLike | None = None,
+        scale_tril: TensorLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(correlation_matrix, scale_tril, validate_args)
+
+    @classmethod
+    def from_kendall_tau(
+        cls, tau: TensorLike, *, repair: bool = False, validate_args: bool | None = None
+    ) -> "GaussianCopula":
+        """The copula with `R = sin(pi tau / 2)`, for a matrix `tau` or one number for a pair.
+
+        If that is not positive definite, `repair=True` takes the nearest correlation matrix with
+        no eigenvalue below 1e-4; otherwise it is an error.
+        """
+        (tau,) = as_tensors(tau=tau)
+        return cls(from_kendall(tau, repair, validate_args), validate_args=validate_args)
+
+    @classmethod
+    def from_spearman_rho(
+        cls, rho: TensorLike, *, repair: bool = False, validate_args: bool | None = None
+    ) -> "GaussianCopula":
+        """The copula with `R = 2 sin(pi rho / 6)`; otherwise as `from_kendall_tau`."""
+        (rho,) = as_tensors(rho=rho)
+        return cls(from_spearman(rho, repair, validate_args), validate_args=validate_args)
+
+    @classmethod
+    def fit(cls, u: TensorLike, *, validate_args: bool | None = None) -> "GaussianCopula":
+        """Maximum likelihood for rows `u` of shape `(..., n, d)`; the result has no gradient.
+
+        Exactly collinear columns have no maximum. The result is then nearly singular, and comes
+        with a warning.
+        """
+        return cls._fit(*fitting.observations(u), validate_args)
+
+    @classmethod
+    def _fit(cls, tails: Tails, dtype: torch.dtype, validate_args: bool | None) -> "GaussianCopula":
+        x, ridge = normal_quantile(tails), fitting.RIDGE[dtype]
+        start = fitting.starting_factor(x, ridge)
+        tril = fitting.correlation_factor(x, x.new_full((), GAUSSIAN_DF), start, ridge)
+        fitting.warn_if(fitting.held_by_penalty(tril, ridge), "the correlations turn singular")
+        return cls(scale_tril=tril.to(dtype), validate_args=validate_args)
+
+    def spearman_rho(self) -> Tensor:
+        """Spearman's rho of each pair, `(6 / pi) asin(R / 2)`."""
+        return self._pairwise(6 / math.pi * (self._off_diagonal / 2).asin())
+
+    def entropy(self) -> Tensor:
+        return self._expanded(linalg.half_log_det(self._scale_tril))
+
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        return inside(normal_cdf(self._draw_scores(shape, generator)))
+
+    def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
+        return normal_tails(self._draw_scores(shape, generator))
+
+    def _draw_scores(self, shape: Size, generator: Generator | None) -> Tensor:
+        z = noise.normal(shape + self.event_shape, self._like, generator)
+        return linalg.strided_matvec(self._scale_tril, z)
+
+    def _draw_given(
+        self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
+    ) -> Tails:
+        k, tril = given.log_lower.shape[-1], self._factor_of(order)
+        known = linalg.solve_lower(tril[..., :k, :k], normal_quantile(given))
+        z = noise.normal((*shape, self._dim - k), self._like, generator)
+        return normal_tails(
+            linalg.matvec(tril[..., k:, :k], known) + linalg.matvec(tril[..., k:, k:], z)
+        )
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        return self._log_prob_at(normal_icdf(value))
+
+    def _log_prob_tails(self, tails: Tails) -> Tensor:
+        return self._log_prob_at(normal_quantile(tails))
+
+    def _log_prob_at(self, x: Tensor) -> Tensor:
+        gap = linalg.row_sums(x * x) - triangular.mahalanobis(self._scale_tril, x)
+        return gap / 2 - linalg.half_log_det(self._scale_tril)
+
+    def _rosenblatt(self, tails: Tails) -> Tails:
+        return normal_tails(linalg.solve_lower(self._scale_tril, normal_quantile(tails)))
+
+    def _inverse_rosenblatt(self, tails: Tails) -> Tails:
+        return normal_tails(linalg.matvec(self._scale_tril, normal_quantile(tails)))
+
+    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
+        none = self._like.new_zeros(())
+        return none, none
+
+    def _with_factor(self, tril: Tensor) -> "GaussianCopula":
+        return GaussianCopula(scale_tril=tril, validate_args=False)
+
+    def _pair(self, tails: Tails) -> tuple[Tensor, Tensor, Tensor]:
+        x = normal_quantile(tails)
+        return x, x.new_zeros(()), x.new_full((), GAUSSIAN_DF)
+
+    def _chance_along_path(self, tails: Tails, tril: Tensor) -> Callable[[Tensor], Tensor]:
+        limits = normal_quantile(tails).unbind(-1)
+
+        def chance_along(w: Tensor) -> Tensor:
+            gaps, chance = list(limits), tails.probability[..., 0]
+            allowed = chance
+            for j in range(1, self._dim):
+                z = normal_icdf((w[..., j - 1] * allowed).clamp_min(1e-305))
+                for i in range(j, self._dim):
+                    gaps[i] = torch.addcmul(gaps[i], tril[..., i, j - 1], z, value=-1)
+                allowed = normal_cdf(gaps[j] / tril[..., j, j])
+                chance = chance * allowed
+            return chance
+
+        return chance_along
+
+
+@register_kl(GaussianCopula, GaussianCopula)
+@public_call
+def _gaussian_kl(p: GaussianCopula, q: GaussianCopula) -> Tensor:
+    """That of the two normal laws, since one map takes both to the cube."""
+    p, q, shape = comparable(p, q)
+    # The identity plus this is inverse(L_q) L_p, whose squares would cancel for close laws.
+    change = linalg.matmul(linalg.invert_lower(q._scale_tril), p._scale_tril - q._scale_tril)
+    log_ratios = (linalg.diagonal(p._scale_tril) / linalg.diagonal(q._scale_tril)).log()
+    diagonal = (log_ratios.expm1() - log_ratios).sum(-1)
+    return (change.square().sum((-2, -1)) / 2 + diagonal).expand(shape)

@@ -1,0 +1,3 @@
+"""A copula joined to its marginals."""
+
+from .distribution import CopulaDistribution

@@ -1,0 +1,180 @@
+"""A copula joined to its marginals."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import Distribution as Law
+from torch.distributions.constraints import Constraint, dependent_property
+
+from ...core.distribution import Distribution
+from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
+from ...core.validation import require, require_that, surely_finite
+from ...vector.coordinates import Index
+from ..base import Copula
+from ..cube import CubeDistribution, pick
+from . import discrete
+from .marginals import Marginals
+
+
+class CopulaDistribution(Distribution):
+    """The law of `x[j] = F[j]^-1(u[j])`, for a draw `u` of a copula and marginal CDFs `F[j]`.
+
+    Its density is `c(F(x)) prod f[j](x[j])`, and is zero on the edge of the support. Probabilities
+    pass between the two parts as the logarithms of both tails, so points far out on either side
+    keep their exact density. Gradients reach the parameters of the copula and of the marginals.
+
+    With discrete marginals there is no `rsample`, and `log_prob` is the copula's probability of the
+    value's cell. It is provided for one discrete coordinate, or for two coordinates in all.
+
+    Args:
+        copula: the law of `u`, on the unit cube in `d` dimensions.
+        marginals: a list of `d` scalar torch or Pyro distributions, or one whose last batch axis
+            broadcasts to `d`. Other batch axes broadcast with the copula's.
+
+    Example:
+        >>> from pyro.distributions import Exponential, Gamma
+        >>> copula = rv.GaussianCopula([[1, 0.5], [0.5, 1]])
+        >>> law = rv.CopulaDistribution(copula, [Exponential(1.0), Gamma(4.0, 4.0)])
+        >>> law.variance
+        tensor([1.0000, 0.2500])
+        >>> law.condition(0, 3.0).rsample((5,)).shape
+        torch.Size([5, 1])
+    """
+
+    def __init__(
+        self,
+        copula: CubeDistribution,
+        marginals: Law | Sequence[Law],
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(copula, CubeDistribution):
+            raise ValueError(
+                f"copula must be a copula, such as GaussianCopula, but got {type(copula).__name__}"
+            )
+        self._marginals = Marginals(marginals, copula.event_shape[0])
+        like = as_tensors(copula=copula._like.new_empty(0), **self._marginals.likes)[0]
+        self._marginals.cast(like.dtype)
+        self._copula = copula._align_with("marginals", like)[0]
+        self._discrete = self._marginals.discrete
+        self.has_rsample = not self._discrete
+        super().__init__(
+            {"copula": self._copula, "marginals": self._marginals.argument},
+            copula.event_shape,
+            validate_args,
+            batch_shapes={"copula": copula.batch_shape, **self._marginals.batch_shapes},
+            like=like,
+        )
+
+    @dependent_property(event_dim=1)
+    def support(self) -> Constraint:
+        return self._marginals.support
+
+    @property
+    def copula(self) -> CubeDistribution:
+        return self._expand_to_own_batch(self._copula)  # type: ignore[arg-type, return-value]
+
+    @property
+    def marginals(self) -> Law | list[Law]:
+        """The marginals as they were given, in this law's dtype."""
+        return self._marginals.argument
+
+    @property
+    def mean(self) -> Tensor:
+        self._require_uniform_coordinates("mean")
+        return self._expanded(self._marginals.each(lambda law: law.mean), 1)
+
+    @property
+    def variance(self) -> Tensor:
+        self._require_uniform_coordinates("variance")
+        return self._expanded(self._marginals.each(lambda law: law.variance), 1)
+
+    def entropy(self) -> Tensor:
+        """The copula's entropy plus those of the marginals, if all of them are continuous."""
+        self._require_uniform_coordinates("entropy")
+        if self._discrete:
+            raise NotImplementedError("the entropy with discrete marginals has no closed form")
+        total = self._marginals.each(lambda law: law.entropy()).sum(-1)
+        return self._expanded(self._copula.entropy() + total)
+
+    def cdf(self, value: TensorLike) -> Tensor:
+        """`P(X <= value)` for a value in the support, as accurate as the copula's `cdf`."""
+        self._require_uniform_coordinates("cdf")
+        law, value = self._align_with("value", value)
+        shape = self._copula._require_rows("value", value, self._event_shape[0])
+        if self._validate_args:
+            self._validate_sample(value)
+        inner, side = law._marginals.off_the_edges(value)
+        u = torch.where(side == 0, law._marginals.tails(inner).probability, (side + 1) / 2)
+        result = law._copula.cdf(u)
+        return result.expand(torch.broadcast_shapes(shape, self._batch_shape))
+
+    def condition(self, index: Index, value: TensorLike) -> "CopulaDistribution":
+        """The law of the other coordinates, in their order, given `x[index] = value`.
+
+        `value` has shape `(..., len(index))`, and its leading axes join the batch. For one
+        coordinate it may also be a single number. The given coordinates must be continuous.
+        """
+        given = self._copula._given_coordinates(index)
+        if any(j in self._discrete for j in given):
+            raise ValueError(
+                f"index must name continuous coordinates, but got {list(given)} "
+                f"where {list(self._discrete)} are discrete"
+            )
+        law, value = self._align_with("value", value)
+        value, known = value if value.dim() else value[None], law._marginals.chosen(given)
+        self._copula._require_rows("value", value, len(given))
+        broadcast_shapes({"value": value.shape[:-1], "the distribution": self._batch_shape})
+        if self._validate_args:
+            require("value", value, known.support)
+        tails = known.tails(value)
+        if self._validate_args:
+            inside = tails.log_odds.isfinite()
+            require_that("value", value.expand(inside.shape), inside, "strictly inside the support")
+        free = tuple(j for j in range(self._event_shape[0]) if j not in given)
+        copula, rest = law._copula._condition_tails(given, tails), law._marginals.chosen(free)
+        return self._expand_to_own_batch(
+            CopulaDistribution(copula, rest.argument, self._validate_args)
+        )
+
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        return self._marginals.quantile(self._copula._draw_tails(shape, generator))
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        inner, side = self._marginals.off_the_edges(value)
+        return self._log_prob_inside(inner).masked_fill(side.any(-1), -math.inf)
+
+    def _log_prob_inside(self, value: Tensor) -> Tensor:
+        if self._discrete:
+            wide = self if value.dtype == torch.float64 else self._widened()
+            return wide._log_prob_of_cell(value.double()).to(value.dtype)
+        tails = self._marginals.tails(value)
+        result = self._copula._log_prob_tails(tails) + self._marginals.log_prob(value)
+        if surely_finite(result):
+            return result
+        return torch.where(tails.log_odds.isinf().any(-1), -math.inf, result)
+
+    def _log_prob_of_cell(self, value: Tensor) -> Tensor:
+        discrete.require_tractable(self._copula, self._discrete)
+        high = self._marginals.tails(value).log_odds
+        counts = self._marginals.chosen(self._discrete)
+        low = counts.tails(pick(value, self._discrete) - 1).log_odds
+        if len(self._discrete) > 1:
+            blamed = value if self._validate_args else None
+            return discrete.log_rectangle(self._copula, low, high, blamed)  # type: ignore[arg-type]
+        result = discrete.log_interval(self._copula, self._discrete[0], low[..., 0], high)
+        others = tuple(j for j in range(value.shape[-1]) if j not in self._discrete)
+        if not others:
+            return result
+        result = result + self._marginals.chosen(others).log_prob(pick(value, others))
+        return torch.where(pick(high, others).isinf().any(-1), -math.inf, result)
+
+    def _require_uniform_coordinates(self, what: str) -> None:
+        if not isinstance(self._copula, Copula):
+            raise NotImplementedError(f"the {what} of a conditional law has no closed form")
+
+    def _for_one_call(self) -> "CopulaDistribution":
+        law = super()._for_one_call()
+        law._copula = self._copula._for_one_call()
+        return law

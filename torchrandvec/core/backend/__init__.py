@@ -1,0 +1,1 @@
+"""What depends on torch's modes and on the device: paths, precision, derivatives, tables."""

@@ -1,0 +1,1 @@
+"""What only speeds up a CPU: blocks, unrolled algebra and tall sums."""

@@ -1,0 +1,71 @@
+"""Cholesky factors and triangular solves."""
+
+import torch
+from torch import Tensor
+
+from ..backend.device import on_host
+from .entries import identity_like
+from .products import TALL, as_columns, many_and_short, matmul, matvec, row_sums, squared
+from .solvers import solve_triangular
+
+# Up to this size a product with the inverse factor is as accurate as a solve, and faster.
+_INVERT_UP_TO = 64
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor, or NaN where there is none. It neither raises nor waits for the device."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    if on_host(matrix) and not info.any():
+        return factor
+    return torch.where(info[..., None, None] == 0, factor, torch.nan)
+
+
+def invert_lower(tril: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix."""
+    return solve_triangular(tril, identity_like(tril), upper=False)
+
+
+def cholesky_of_inverse(matrix: Tensor) -> Tensor:
+    """The lower factor of `inverse(matrix)`."""
+    # Reversing both axes turns the factor of the inverse into an inverse of a factor.
+    return invert_lower(cholesky(matrix.flip(-2, -1)).flip(-2, -1).mT)
+
+
+def scale_factor(name: str, scale: Tensor) -> Tensor:
+    """The lower factor of a covariance, from the argument of this name."""
+    if name == "precision_matrix":
+        return cholesky_of_inverse(scale)
+    return scale if name == "scale_tril" else cholesky(scale)
+
+
+def add_outer_to_factor(tril: Tensor, vector: Tensor, weight: Tensor) -> Tensor:
+    """The lower factor of `tril tril' + weight vector vector'`, however large the second term."""
+    white = solve_triangular(tril, vector[..., None], upper=False)
+    weighted = weight[..., None, None] * white
+    after = 1 + (weighted * white).mT.cumsum(-1)
+    before = torch.nn.functional.pad(after[..., :-1], (1, 0), value=1.0)
+    inner = (weighted * white.mT).tril(-1) + after * identity_like(tril)
+    return matmul(tril, inner * after.rsqrt() * before.rsqrt())
+
+
+def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:
+    """`inverse(tril) @ v` for each vector `v` on the last axis; batch axes broadcast."""
+    size = tril.shape[-1]
+    few = tril.dim() == 2 and vectors.numel() < TALL
+    if size <= _INVERT_UP_TO and vectors.numel() >= 4 * tril.numel() and not few:
+        return matvec(invert_lower(tril), vectors)
+    if tril.dim() == 2:
+        rows = vectors.reshape(-1, size)
+        solved = solve_triangular(tril.mT, rows, upper=True, left=False)
+        return solved.reshape(vectors.shape)
+    if vectors.numel() * size > tril.numel():  # broadcasting would copy each factor many times
+        return matvec(invert_lower(tril), vectors)
+    return solve_triangular(tril, vectors[..., None], upper=False)[..., 0]
+
+
+def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
+    """The quadratic form `v' inverse(tril tril') v`."""
+    if tril.dim() == 2 and many_and_short(vectors, _INVERT_UP_TO):
+        columns = as_columns(invert_lower(tril), vectors)  # the sum along a long axis is quick
+        return squared(columns).sum(0).view(vectors.shape[:-1])
+    return row_sums(solve_lower(tril, vectors).square())

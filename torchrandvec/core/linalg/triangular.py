@@ -1,0 +1,120 @@
+"""Products and solves of batched lower triangular matrices, by whichever route is faster."""
+
+import torch
+from torch import Generator, Size, Tensor
+
+from .. import linalg, noise
+from ..backend.device import tuned
+from ..cpu import unrolled
+from ..noise.gamma import gamma
+from ..parameters import broadcast_shapes
+from .solvers import solve_triangular
+
+_UNROLL_UP_TO = 48
+_UNROLL_FROM_BATCH = 256
+_REARRANGE_UP_TO = 5  # larger factors cost more to lay out for unrolling than one solve saves
+
+
+def work_per_matrix(size: int) -> int:
+    """A triangle's weight in a block, capped so that a block holds enough of them to unroll."""
+    return min(size * (size + 1) // 2, 320) if size <= _UNROLL_UP_TO else size * size
+
+
+def _unrolled_batch(*matrices: Tensor) -> Size | None:
+    """The common batch shape, if unrolling pays."""
+    size = matrices[0].shape[-1]
+    enough = _UNROLL_FROM_BATCH * size * size
+    if size > _UNROLL_UP_TO or all(each.numel() < enough for each in matrices):
+        return None
+    if not tuned(*matrices):
+        return None
+    shape = broadcast_shapes({str(i): each.shape[:-2] for i, each in enumerate(matrices)})
+    return shape if shape.numel() else None
+
+
+def bartlett(degrees: Tensor, shape: Size, generator: Generator | None) -> Tensor:
+    """Triangles with chi draws of `degrees`, `(..., d)`, on the diagonal and normals below."""
+    size, count = degrees.shape[-1], shape.numel()
+    below = size * (size - 1) // 2
+    if size <= _UNROLL_UP_TO and count >= _UNROLL_FROM_BATCH and tuned(degrees):
+        columns = unrolled.batch_last(degrees[..., None], shape)[:, 0]
+        diagonal = _chi(columns, (size, count), generator)
+        array = unrolled.assemble(diagonal, noise.normal((below, count), degrees, generator))
+        return unrolled.batch_first(array, shape)
+    diagonal = _chi(degrees, (*shape, size), generator)
+    lower = linalg.fill_below_diagonal(noise.normal((*shape, below), degrees, generator), size)
+    return lower.diagonal_scatter(diagonal, 0, -2, -1)
+
+
+def _chi(degrees: Tensor, shape: tuple[int, ...], generator: Generator | None) -> Tensor:
+    halves, tiny = gamma(degrees / 2, shape, generator), torch.finfo(degrees.dtype).tiny
+    if tuned(halves):  # three times as fast as sqrt
+        return halves.mul_(2).clamp_min_(tiny).rsqrt_().reciprocal_()
+    return (2 * halves).clamp_min(tiny).sqrt()
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor, with NaN on its diagonal where there is none."""
+    if (shape := _unrolled_batch(matrix)) is None:
+        return linalg.cholesky(matrix)
+    return unrolled.batch_first(unrolled.cholesky(unrolled.batch_last(matrix, shape)), shape)
+
+
+def gram(tril: Tensor) -> Tensor:
+    """`tril @ tril.mT`, as `linalg.gram` gives it."""
+    if (shape := _unrolled_batch(tril)) is None:
+        return linalg.gram(tril)
+    array = unrolled.gram(unrolled.batch_last(tril, shape), linalg.diagonal_lift(tril))
+    return unrolled.batch_first(array, shape)
+
+
+def multiply(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`."""
+    if (shape := _unrolled_batch(left, right)) is None:
+        return linalg.matmul(left, right)
+    arrays = (unrolled.batch_last(each, shape) for each in (left, right))
+    return unrolled.batch_first(unrolled.multiply(*arrays), shape)
+
+
+def solve_left(tril: Tensor, other: Tensor) -> Tensor:
+    """`inverse(tril) @ other`."""
+    if (shape := _unrolled_batch(tril, other)) is None:
+        if other.numel() > tril.numel():
+            return linalg.matmul(linalg.invert_lower(tril), other)
+        return solve_triangular(tril, other, upper=False)
+    arrays = (unrolled.batch_last(each, shape) for each in (tril, other))
+    return unrolled.batch_first(unrolled.solve_left(*arrays), shape)
+
+
+def invert(tril: Tensor) -> Tensor:
+    """`inverse(tril)`."""
+    if tril.shape[-1] > _REARRANGE_UP_TO or _unrolled_batch(tril) is None:
+        return linalg.invert_lower(tril)
+    return solve_left(tril, linalg.identity_like(tril)).contiguous()
+
+
+def solve_right(other: Tensor, tril: Tensor) -> Tensor:
+    """`other @ inverse(tril)`."""
+    if (shape := _unrolled_batch(other, tril)) is None:
+        # Asked with `left=False`, the CPU's solver takes four times as long on large matrices.
+        return solve_triangular(tril.mT, other.mT, upper=True).mT
+    arrays = (unrolled.batch_last(each, shape) for each in (other, tril))
+    return unrolled.batch_first(unrolled.solve_right(*arrays), shape)
+
+
+def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
+    """`linalg.mahalanobis`, which this speeds up where each vector has a factor of its own."""
+    size = tril.shape[-1]
+    shape = _unrolled_batch(tril) if tril.shape[:-1] == vectors.shape and tuned(vectors) else None
+    if shape is None or (size > _REARRANGE_UP_TO and tril.stride(-1) <= size):
+        return linalg.mahalanobis(tril, vectors)
+    columns = unrolled.batch_last(vectors[..., None], shape)[:, 0]
+    solved = unrolled.solve_vector(unrolled.batch_last(tril, shape), columns)
+    return solved.square_().sum(0).view(shape)
+
+
+def squares_below_diagonal(tril: Tensor) -> Tensor:
+    """The sum of squares of the strictly lower triangle."""
+    if (shape := _unrolled_batch(tril)) is None:
+        return tril.tril(-1).square().sum((-2, -1))
+    return unrolled.squares_below_diagonal(unrolled.batch_last(tril, shape)).view(shape)

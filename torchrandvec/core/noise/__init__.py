@@ -1,0 +1,3 @@
+"""Raw noise: uniform, normal, gamma and binomial draws, and rejection."""
+
+from .basic import exponential, normal, uniform

@@ -1,0 +1,1 @@
+"""Handling the distributions of torch and Pyro, and a caller's own."""

@@ -1,0 +1,3 @@
+"""The Bingham distribution, with its normaliser, sampler and gradient."""
+
+from .distribution import Bingham

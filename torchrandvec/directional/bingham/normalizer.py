@@ -1,0 +1,142 @@
+"""The normaliser of the Bingham law and its moments, from the eigenvalues.
+
+With gaps `l = max(a) - a`, the integral of `exp(sum a_j x_j^2)` over the sphere is
+`2 pi^(d/2) exp(max a)` times the inverse Laplace transform of `prod (z + l_j)^(-1/2)` at 1. That
+is a contour integral, taken by the midpoint rule along a curve around the negative axis.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.backend.device import tuned
+from ...core.backend.tables import Table
+from ...core.cpu.blocks import fill_rows
+
+MOST_NODES = 32
+_FIXED_UP_TO = 8  # up to this dimension one parabola serves all gaps
+
+
+def bingham_log_normalizer(eigenvalues: Tensor) -> Tensor:
+    """The logarithm of the integral of `exp(sum a_j x_j^2)` against surface measure.
+
+    `eigenvalues` holds `a` on its last axis, in any order. Derivatives of every order are exact,
+    at repeated eigenvalues too. The work is done in float64.
+    """
+
+    def compute(values: Tensor) -> Tensor:
+        top = values.detach().amax(-1)
+        gaps = (top[..., None] - values).movedim(-1, 0)
+        return top + Contour(gaps, eigenvalues.dtype).log_normalizer()
+
+    values, dim = eigenvalues.double(), eigenvalues.shape[-1]
+    if values.dim() == 1 or not tuned(values):
+        return compute(values).to(eigenvalues.dtype)
+    rows = values.reshape(-1, dim)
+    result = fill_rows(lambda a, b: compute(rows[a:b]), len(rows), dim * MOST_NODES)
+    return result.view(values.shape[:-1]).to(eigenvalues.dtype)
+
+
+def saddle_point(gaps: Tensor, axis: int) -> Tensor:
+    """Nearly the root `s` of `sum 1/(s + l_j) = 2`, for gaps along `axis`, which is kept.
+
+    The reciprocal of the sum is concave, so Newton's method rises to the root from 1/2. At worst
+    it doubles for a while, up to about `sqrt(d) / 2`.
+    """
+    saddle = torch.full_like(gaps.narrow(axis, 0, 1), 0.5)
+    for _ in range(1 + (gaps.shape[axis].bit_length() + 1) // 2):
+        inverse = (gaps + saddle).reciprocal()
+        total = inverse.sum(axis, keepdim=True)
+        slope = inverse.square().sum(axis, keepdim=True)
+        saddle = torch.addcdiv(saddle, total * (total - 2), slope, value=0.5)
+    return saddle
+
+
+class Contour:
+    """The quadrature of the integral; its nodes are the first axis of `real` and `imag`.
+
+    A moment is an average of powers of `r_j = 1/(z + l_j)` under the nodes' complex weights.
+    Complex numbers are kept as two real tensors, which is faster and compiles.
+
+    Args:
+        gaps: float64, of shape `(d, ...)`, with a zero among them.
+        accuracy: the dtype whose rounding error the quadrature should reach.
+    """
+
+    def __init__(self, gaps: Tensor, accuracy: torch.dtype) -> None:
+        gaps = gaps.contiguous()
+        self.real, self.imag, log_weight, phase = _nodes(gaps.detach(), accuracy)
+        self._shifted = gaps[:, None] + self.real
+        self._squared = torch.addcmul(self.imag.square(), self._shifted, self._shifted)
+        size = torch.sub(log_weight, self._squared.log().sum(0), alpha=0.25)
+        phase = torch.sub(phase, torch.atan2(self.imag, self._shifted).sum(0), alpha=0.5)
+        self._log_scale = size[0].detach()
+        size = (size - self._log_scale).exp()
+        real = size * phase.cos()
+        self._total = real.sum(0)
+        self.weights = real / self._total, size * phase.sin() / self._total
+
+    def log_normalizer(self) -> Tensor:
+        """The log normaliser of `exp(-sum l_j x_j^2)`."""
+        constant = math.log(2) + len(self._shifted) / 2 * math.log(math.pi)
+        return self._total.log() + self._log_scale + constant
+
+    def squares(self) -> Tensor:
+        """The mean of each `x_j^2`, of shape `(d, ...)`."""
+        return self.half_resolvent(*self.weights)
+
+    def half_resolvent(self, real: Tensor, imag: Tensor) -> Tensor:
+        """The real part of the sum of `r_j / 2` under the given complex weights."""
+        products = torch.addcmul(imag * self.imag, real, self._shifted)
+        return (products / self._squared).sum(1) * 0.5
+
+    def square_products(self) -> Tensor:
+        """The mean of `x_i^2 x_j^2` for `i != j`, of shape `(..., d, d)`.
+
+        The diagonal holds a third of the mean of `x_i^4`.
+        """
+        a, b = self._shifted / (2 * self._squared), -self.imag / (2 * self._squared)
+        real, imag = self.weights
+        weighted = torch.cat([real * a - imag * b, real * b + imag * a], 1)
+        return torch.einsum("in...,jn...->...ij", weighted, torch.cat([a, -b], 1))
+
+
+def _parabola(count: int, vertex: float, step: float) -> Table:
+    u = (np.arange(count) + 0.5) * step
+    z = vertex * (1 + 1j * u) ** 2
+    log_weight = z + np.log(2 / math.pi * vertex * step * (1 + 1j * u))
+    return Table(np.stack([z.real, z.imag, log_weight.real, log_weight.imag]))
+
+
+def _hyperbola(count: int, vertex: float, left: float, up: float, step: float) -> Table:
+    """Steps from the saddle point, in units of the width of the peak there.
+
+    Within 45 degrees of the vertical the integrand falls for any gaps. A parabola bends further,
+    and passes too near a large cluster of eigenvalues at a gap of about `d / 2`.
+    """
+    t = (np.arange(count) + 0.5) * step
+    z = vertex + left * (1 - np.cosh(t)) + 1j * up * np.sinh(t)
+    log_weight = np.log(step / math.pi * (up * np.cosh(t) + 1j * left * np.sinh(t)))
+    return Table(np.stack([z.real, z.imag, log_weight.real, log_weight.imag]))
+
+
+# The constants minimise the worst error over all gaps, for the normaliser and two moments.
+_PARABOLAS = {torch.float32: _parabola(10, 5, 0.2), torch.float64: _parabola(20, 5.5, 0.13)}
+_HYPERBOLAS = {
+    torch.float32: _hyperbola(16, 1.986, 3.024, 3.797, 0.177),
+    torch.float64: _hyperbola(MOST_NODES, 2.117, 2.83, 4.319, 0.107),
+}
+
+
+def _nodes(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, ...]:
+    """The real and imaginary parts of the nodes `z`, and of the logarithm of `exp(z) dz`."""
+    shape = 4, -1, *[1] * (gaps.dim() - 1)
+    if len(gaps) <= _FIXED_UP_TO:
+        return _PARABOLAS[accuracy].like(gaps).view(shape).unbind()
+    real, imag, log_weight, phase = _HYPERBOLAS[accuracy].like(gaps).view(shape).unbind()
+    saddle = saddle_point(gaps, 0)
+    width = ((gaps + saddle).pow(-2).sum(0) / 2).rsqrt()
+    real, imag = torch.addcmul(saddle, real, width), imag * width
+    return real, imag, real + log_weight + width.log(), imag + phase

@@ -1,0 +1,3 @@
+"""What extends Pyro's inference."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Distribution functions and quantiles of stock scalar distributions."""

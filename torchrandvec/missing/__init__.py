@@ -1,0 +1,3 @@
+"""Distributions of data with missing coordinates."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Gaussian processes, their kernels and their paths."""
+
+from .process import GaussianProcess

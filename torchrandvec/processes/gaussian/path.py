@@ -1,0 +1,175 @@
+"""The law of a Gaussian process at given inputs."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import constraints as stock
+from torch.distributions import register_kl
+
+from ...core import linalg
+from ...core.backend import private_torch
+from ...core.backend.device import on_host
+from ...core.calls import public_call
+from ...core.distribution import Distribution, Parameter, comparable
+from ...core.parameters import TensorLike
+from ...core.validation import require, require_shape, validating
+from ...vector.normal import MultivariateNormal
+from .covariances import DenseCovariance, MarkovCovariance, add_to_diagonal, sort_points
+from .evaluation import NUGGET_PER_POINT, Evaluation, factor, per_point, require_definite
+
+if TYPE_CHECKING:
+    from .process import GaussianProcess
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class GaussianPath(Distribution):
+    """The values of a Gaussian process at `m` inputs: what `process(times)` returns.
+
+    The law is `N(mean(times), K + diag(noise) + nugget I)`. Whatever the dtype of the results, `K`
+    is computed and factored in float64. For the exponential kernel on a line, without
+    observations, draws and densities take time linear in `m` and `K` is never formed.
+
+    Args:
+        process: a `GaussianProcess`.
+        times: inputs of shape `(m,)` or `(..., m, p)`, in any order.
+        noise: the variance of independent noise on each value; it broadcasts against the values.
+        nugget: a variance that keeps a nearly singular `K` positive definite; its axes are batch
+            axes. The default is the size of float64 rounding: `3.6e-15` times the kernel's
+            variance for each input and observation. On the linear route it is 0, or that of one
+            input if some repeat. The attribute of this name holds what was used.
+
+    Example:
+        >>> process = rv.GaussianProcess(rv.kernels.SquaredExponential())
+        >>> law = process(torch.linspace(500, 501, 513))
+        >>> law.sample().shape, law.nugget
+        (torch.Size([513]), tensor(1.8225e-12))
+    """
+
+    arg_constraints = {"nugget": stock.nonnegative}
+    support = stock.real_vector
+    has_rsample = True
+    nugget = Parameter()
+
+    def __init__(
+        self,
+        process: "GaussianProcess",
+        times: TensorLike,
+        noise: TensorLike = 0.0,
+        validate_args: bool | None = None,
+        *,
+        nugget: TensorLike | None = None,
+    ) -> None:
+        validate = validating(validate_args)
+        given = {"noise": noise} if nugget is None else {"noise": noise, "nugget": nugget}
+        at = Evaluation(process, times, validate, **given)
+        require_shape("times", at.points, "m", "p")
+        count, dim = at.points.shape[-2:]
+        noise, nugget = at.tensors["noise"], at.tensors.get("nugget")
+        self.process, self.times = process, at.tensors["times"]
+        super().__init__(
+            {"process": process, "times": self.times, "noise": noise, "nugget": nugget},
+            (count,),
+            validate_args,
+            batch_shapes={**at.shapes, "noise": per_point(noise, count).shape[:-1]},
+            like=at.times,
+        )
+        if validate:
+            require("noise", noise, stock.nonnegative)
+        markov = process.kernel._is_exponential and dim == 1 and not at.conditioned
+        self._loc, explained = at.posterior()
+        self._covariance: DenseCovariance | MarkovCovariance
+        if markov:
+            self._covariance, nugget = _markov(at, noise, nugget, process.kernel.ard, validate)
+        else:
+            self._covariance, nugget = _dense(at, explained, noise, nugget, validate)
+        self._nugget = nugget.to(self._like.dtype)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._result(self._loc, 1)
+
+    @property
+    def mode(self) -> Tensor:
+        return self.mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self._result(self._covariance.diagonal(), 1)
+
+    @property
+    def scale_tril(self) -> Tensor:
+        return self._result(self._covariance.factor(), 2)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        tril = self._covariance.factor()
+        return self._result(linalg.symmetrize(tril @ tril.mT), 2)
+
+    def entropy(self) -> Tensor:
+        log_det, _ = self._covariance.terms(self._loc.new_zeros(self.event_shape))
+        return self._result((log_det + self.event_shape[0] * (1 + _LOG_TWO_PI)) / 2, 0)
+
+    def to_multivariate_normal(self) -> MultivariateNormal:
+        """The same law in dense form, for its marginals, conditionals and affine images."""
+        loc, tril = (each.to(self._like.dtype) for each in (self._loc, self._covariance.factor()))
+        law = MultivariateNormal(loc, scale_tril=tril, validate_args=self._validate_args)
+        return law.expand(self.batch_shape)
+
+    def _result(self, tensor: Tensor, event_dim: int) -> Tensor:
+        return self._expanded(tensor.to(self._like.dtype), event_dim)
+
+    def _widened(self) -> "GaussianPath":
+        law = self._shallow_copy()
+        law._like = self._like.double()
+        return law
+
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        return (self._loc + self._covariance.draw(shape, generator)).to(self._like.dtype)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        log_det, quadratic = self._covariance.terms(value.double() - self._loc)
+        return (-0.5 * (quadratic + log_det + self.event_shape[0] * _LOG_TWO_PI)).to(value.dtype)
+
+
+def _dense(
+    at: Evaluation, explained: Tensor | None, noise: Tensor, nugget: Tensor | None, validate: bool
+) -> tuple[DenseCovariance, Tensor]:
+    matrix, count = at.covariance(at.points, at.points), at.points.shape[-2]
+    if explained is not None:
+        matrix, count = matrix - explained.mT @ explained, count + explained.shape[-2]
+    nugget = NUGGET_PER_POINT * count * at.variance if nugget is None else nugget.double()
+    matrix = add_to_diagonal(matrix, nugget[..., None] + noise)
+    return DenseCovariance(factor(matrix, validate)), nugget
+
+
+def _markov(
+    at: Evaluation, noise: Tensor, nugget: Tensor | None, ard: bool, validate: bool
+) -> tuple[MarkovCovariance, Tensor]:
+    points = at.points[..., 0]
+    order, gaps = sort_points(points)
+    if nugget is None:
+        repeats = (gaps == 0).any(-1)
+        # Without repeats the nugget is a constant 0, which the covariance can skip.
+        nugget = gaps.new_zeros(())
+        if not on_host(gaps) or repeats.any():
+            nugget = NUGGET_PER_POINT * at.variance * repeats
+    rate = (at.lengthscale if ard else at.lengthscale[..., None]).double().reciprocal()
+    extra = nugget.double()[..., None] + noise
+    covariance = MarkovCovariance(points, rate, at.variance[..., None], extra, order, gaps)
+    if validate and not private_torch.all_true(gaps > 0):
+        require_definite(covariance.terms(points.new_zeros(points.shape[-1]))[0].isfinite())
+    return covariance, nugget
+
+
+@register_kl(GaussianPath, GaussianPath)
+@public_call
+def _path_kl(p: GaussianPath, q: GaussianPath) -> Tensor:
+    p, q, shape = comparable(p, q)
+    first, second = p._covariance.factor(), q._covariance.factor()
+    ratio = torch.linalg.solve_triangular(second, first, upper=False)
+    _, distance = q._covariance.terms(p._loc - q._loc)
+    spread = ratio.square().sum((-2, -1)) - p.event_shape[0]
+    return ((spread + distance) / 2 - linalg.half_log_det(ratio)).to(p._like.dtype).expand(shape)
