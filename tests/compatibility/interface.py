@@ -121,13 +121,18 @@ def homes_before(prefix):
     return (rv, rv.kernels) if prefix == "processes.kernels." else (rv,)
 
 
+def shown(default):
+    """A class stands by its name, since its module may move."""
+    return default.__name__ if inspect.isclass(default) else repr(default)
+
+
 def describe(member):
     """A callable's parameters as `kind name[=default]`; None for anything else."""
     if not (inspect.isclass(member) or (inspect.isroutine(member) and callable(member))):
         return None
     return [
         f"{each.kind.name} {each.name}"
-        + ("" if each.default is each.empty else f"={each.default!r}")
+        + ("" if each.default is each.empty else f"={shown(each.default)}")
         for each in inspect.signature(member).parameters.values()
     ]
 
