@@ -34,7 +34,20 @@ def from_factor(d):
     return {"df": degrees(d), "scale_tril": Free(factor, rv.constraints.lower_cholesky, **spans)}
 
 
+def concentration(d):
+    return {"concentration": Free(2.5, stock.positive, span=(0.1, 1e12), span32=(0.25, 1e7))}
+
+
+def lkj(cls):
+    def build(d, like, validate_args, concentration):
+        return cls(d, concentration, validate_args)
+
+    return Case(cls, concentration, build, sizes=(4, 2))
+
+
 CASES = [
+    lkj(rv.LKJ),
+    lkj(rv.LKJCholesky),
     Case(rv.MatrixNormal, matrix_normal),
     Case(rv.Wishart, from_matrix("covariance_matrix")),
     Case(rv.InverseWishart, from_matrix("scale_matrix")),

@@ -2,13 +2,16 @@
 
 from .cholesky import InverseWishartCholesky, WishartCholesky
 from .inverse_wishart import InverseWishart
+from .lkj import LKJ, LKJCholesky
 from .normal import MatrixNormal
 from .polar import polar
 from .wishart import Wishart
 
 __all__ = [
+    "LKJ",
     "InverseWishart",
     "InverseWishartCholesky",
+    "LKJCholesky",
     "MatrixNormal",
     "Wishart",
     "WishartCholesky",

@@ -85,8 +85,7 @@ class CorrelationMatrixTransform(CorrCholeskyTransform):
     codomain = correlation_matrix
 
     def _call(self, x: Tensor) -> Tensor:
-        factor = self._factor(x)
-        return linalg.gram(factor) / (1 + linalg.diagonal_lift(factor))
+        return linalg.unit_diagonal(linalg.gram(self._factor(x), exact=True))
 
     def _inverse(self, y: Tensor) -> Tensor:
         return super()._inverse(linalg.cholesky(y))

@@ -181,7 +181,7 @@ class PositiveDefiniteTransform(LowerCholeskyTransform):
     codomain = positive_definite
 
     def _call(self, x: Tensor) -> Tensor:
-        return linalg.gram(super()._call(x))
+        return linalg.gram(super()._call(x), exact=True)
 
     def _inverse(self, y: Tensor) -> Tensor:
         return super()._inverse(linalg.cholesky(y))

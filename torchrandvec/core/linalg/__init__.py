@@ -1,15 +1,24 @@
 """Batched products, factors and solves, and every known limit of CUDA's solvers."""
 
-from .entries import diagonal, fill_below_diagonal, half_log_det, identity_like, symmetrize
+from .distances import mahalanobis
+from .entries import (
+    diagonal,
+    fill_below_diagonal,
+    half_log_det,
+    identity_like,
+    symmetrize,
+    unit_diagonal,
+)
 from .factors import (
     add_outer_to_factor,
     cholesky,
     cholesky_of_inverse,
+    factor_of_rows,
     invert_lower,
-    mahalanobis,
     scale_factor,
     solve_lower,
 )
+from .pairwise import crossed
 from .products import (
     diagonal_lift,
     exact_matmul,

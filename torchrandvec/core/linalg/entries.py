@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..backend.tables import kept_per_size
+
 
 def identity_like(matrix: Tensor) -> Tensor:
     """One identity matrix, as wide as `matrix`."""
@@ -24,8 +26,21 @@ def symmetrize(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) * 0.5
 
 
+def unit_diagonal(covariance: Tensor) -> Tensor:
+    """The correlation matrix of a covariance: as symmetric as that is, with exact ones."""
+    scale = diagonal(covariance).rsqrt()
+    scaled = covariance * (scale[..., :, None] * scale[..., None, :])
+    diagonal(scaled).fill_(1)
+    return scaled
+
+
 def fill_below_diagonal(entries: Tensor, size: int) -> Tensor:
     """Matrices whose strictly lower triangle holds the last axis of `entries`, row by row."""
-    rows, cols = torch.tril_indices(size, size, -1, device=entries.device)
     flat = entries.new_zeros(*entries.shape[:-1], size * size)
-    return flat.index_copy(-1, rows * size + cols, entries).unflatten(-1, (size, size))
+    return flat.index_copy(-1, _below_diagonal(size, entries), entries).unflatten(-1, (size, size))
+
+
+@kept_per_size
+def _below_diagonal(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    rows, cols = torch.tril_indices(size, size, -1, device=device)
+    return rows * size + cols

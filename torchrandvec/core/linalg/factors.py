@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..backend.device import on_host
-from .entries import identity_like
-from .products import TALL, as_columns, many_and_short, matmul, matvec, row_sums, squared
+from ..backend.device import needs_grad, on_host
+from .entries import diagonal, identity_like
+from .products import TALL, exact_matmul, matmul, matvec
 from .solvers import solve_triangular
 
 # Up to this size a product with the inverse factor is as accurate as a solve, and faster.
-_INVERT_UP_TO = 64
+INVERT_UP_TO = 64
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:
     """`inverse(tril) @ v` for each vector `v` on the last axis; batch axes broadcast."""
     size = tril.shape[-1]
     few = tril.dim() == 2 and vectors.numel() < TALL
-    if size <= _INVERT_UP_TO and vectors.numel() >= 4 * tril.numel() and not few:
+    if size <= INVERT_UP_TO and vectors.numel() >= 4 * tril.numel() and not few:
         return matvec(invert_lower(tril), vectors)
     if tril.dim() == 2:
         rows = vectors.reshape(-1, size)
@@ -63,9 +63,12 @@ def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:
     return solve_triangular(tril, vectors[..., None], upper=False)[..., 0]
 
 
-def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
-    """The quadratic form `v' inverse(tril tril') v`."""
-    if tril.dim() == 2 and many_and_short(vectors, _INVERT_UP_TO):
-        columns = as_columns(invert_lower(tril), vectors)  # the sum along a long axis is quick
-        return squared(columns).sum(0).view(vectors.shape[:-1])
-    return row_sums(solve_lower(tril, vectors).square())
+def factor_of_rows(rows: Tensor) -> Tensor:
+    """The lower factor of `rows rows'`, with the digits that forming that product would lose."""
+    upper = torch.linalg.qr(rows.detach().mT, mode="r").R
+    factor = upper.mT * diagonal(upper).sign()[..., None, :]
+    if not needs_grad(rows):
+        return factor
+    # QR has no derivative without Q. This correction is the identity, and has all of them.
+    white = solve_triangular(factor, rows, upper=False)
+    return exact_matmul(factor, cholesky(exact_matmul(white, white.mT)))

@@ -17,12 +17,10 @@ def mapped_factor(name: str, matrix: Tensor, tril: Tensor, validate: bool) -> Te
         )
     if validate:
         require_finite(name, matrix)
-    # QR of the product keeps the digits that forming its Gram matrix would lose.
-    product = matrix @ tril
-    upper = torch.linalg.qr(product.mT).R
-    pivots = linalg.diagonal(upper)
+    product = linalg.exact_matmul(matrix, tril)
+    factor = linalg.factor_of_rows(product)
     if validate:
         noise = 8 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps
-        independent = pivots.abs() > noise * torch.linalg.vector_norm(product, dim=-1)
+        independent = linalg.diagonal(factor) > noise * torch.linalg.vector_norm(product, dim=-1)
         require_that(name, matrix, independent.all(-1), "of full row rank")
-    return upper.mT * pivots.sign()[..., None, :]
+    return factor

@@ -86,9 +86,12 @@ def many_and_short(rows: Tensor, longest: int = _SHORT) -> bool:
     return rows.shape[-1] <= longest and on_host(rows) and rows.numel() >= TALL
 
 
-def gram(factor: Tensor) -> Tensor:
-    """`factor @ factor.mT`, exactly symmetric and still positive definite after rounding."""
-    product = factor @ factor.mT
+def gram(factor: Tensor, exact: bool = False) -> Tensor:
+    """`factor @ factor.mT`, exactly symmetric and still positive definite after rounding.
+
+    Under TF32 it is that of a factor rounded to ten bits, unless `exact`.
+    """
+    product = exact_matmul(factor, factor.mT) if exact else factor @ factor.mT
     return (product + product.mT) * _lifted_halves(product.shape[-1], product)
 
 

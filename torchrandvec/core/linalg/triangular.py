@@ -35,15 +35,15 @@ def _unrolled_batch(*matrices: Tensor) -> Size | None:
 def bartlett(degrees: Tensor, shape: Size, generator: Generator | None) -> Tensor:
     """Triangles with chi draws of `degrees`, `(..., d)`, on the diagonal and normals below."""
     size, count = degrees.shape[-1], shape.numel()
-    below = size * (size - 1) // 2
+    # Both routes draw with the batch innermost, so that a seed gives the same triangles.
+    columns = degrees[(None,) * (len(shape) + 1 - degrees.dim())].movedim(-1, 0)
+    diagonal = _chi(columns, (size, *shape), generator)
+    below = noise.normal((size * (size - 1) // 2, *shape), degrees, generator)
     if size <= _UNROLL_UP_TO and count >= _UNROLL_FROM_BATCH and tuned(degrees):
-        columns = unrolled.batch_last(degrees[..., None], shape)[:, 0]
-        diagonal = _chi(columns, (size, count), generator)
-        array = unrolled.assemble(diagonal, noise.normal((below, count), degrees, generator))
+        array = unrolled.assemble(diagonal.reshape(size, count), below.view(len(below), count))
         return unrolled.batch_first(array, shape)
-    diagonal = _chi(degrees, (*shape, size), generator)
-    lower = linalg.fill_below_diagonal(noise.normal((*shape, below), degrees, generator), size)
-    return lower.diagonal_scatter(diagonal, 0, -2, -1)
+    lower = linalg.fill_below_diagonal(below.movedim(0, -1), size)
+    return lower.diagonal_scatter(diagonal.movedim(0, -1), 0, -2, -1)
 
 
 def _chi(degrees: Tensor, shape: tuple[int, ...], generator: Generator | None) -> Tensor:
@@ -102,12 +102,23 @@ def solve_right(other: Tensor, tril: Tensor) -> Tensor:
     return unrolled.batch_first(unrolled.solve_right(*arrays), shape)
 
 
-def mahalanobis(tril: Tensor, vectors: Tensor) -> Tensor:
+def unit_rows(tril: Tensor) -> Tensor:
+    """Each row scaled to length 1."""
+    if (shape := _unrolled_batch(tril)) is None:
+        return tril / torch.linalg.vector_norm(tril, dim=-1, keepdim=True)
+    array = unrolled.batch_last(tril, shape)
+    return unrolled.batch_first(array * array.square().sum(1, keepdim=True).rsqrt_(), shape)
+
+
+def mahalanobis(tril: Tensor, vectors: Tensor, loc: Tensor | None = None) -> Tensor:
     """`linalg.mahalanobis`, which this speeds up where each vector has a factor of its own."""
     size = tril.shape[-1]
-    shape = _unrolled_batch(tril) if tril.shape[:-1] == vectors.shape and tuned(vectors) else None
+    if loc is not None and tril.shape[:-1] == vectors.shape:
+        vectors, loc = vectors - loc, None
+    own = loc is None and tril.shape[:-1] == vectors.shape and tuned(vectors)
+    shape = _unrolled_batch(tril) if own else None
     if shape is None or (size > _REARRANGE_UP_TO and tril.stride(-1) <= size):
-        return linalg.mahalanobis(tril, vectors)
+        return linalg.mahalanobis(tril, vectors, loc)
     columns = unrolled.batch_last(vectors[..., None], shape)[:, 0]
     solved = unrolled.solve_vector(unrolled.batch_last(tril, shape), columns)
     return solved.square_().sum(0).view(shape)
