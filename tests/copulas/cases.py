@@ -2,7 +2,7 @@ import torch
 from torch.distributions import constraints as stock
 
 import torchrandvec as rv
-from tests.support.cases import Case, Free, correlation
+from tests.support.cases import Case, Free, correlation, placed
 
 
 def gaussian(d):
@@ -28,6 +28,14 @@ def build_survival(d, like, validate_args, theta):
     return rv.SurvivalCopula(rv.ClaytonCopula(theta, d, validate_args), validate_args)
 
 
+def build_rotated(d, like, validate_args, theta):
+    return rv.RotatedCopula(rv.ClaytonCopula(theta, d, validate_args), [-1], validate_args)
+
+
+def build_independence(d, like, validate_args):
+    return rv.IndependenceCopula(d, **placed(like, validate_args))
+
+
 def given(d):
     return {"value": Free(torch.tensor([0.8, 0.1])[: d - 1], rv.constraints.open_unit_cube)}
 
@@ -49,6 +57,8 @@ CASES = [
     Case(rv.TCopula, student, draws=40_000),
     Case(rv.ClaytonCopula, clayton, build_clayton),
     Case(rv.SurvivalCopula, clayton, build_survival, draws=40_000),
+    Case(rv.RotatedCopula, clayton, build_rotated, draws=40_000),
+    Case(rv.IndependenceCopula, build=build_independence),
     Case(
         rv.ConditionalCopula,
         lambda d: {**student(d), **given(d)},

@@ -4,8 +4,10 @@ from .archimedean.clayton import ClaytonCopula
 from .conditional import ConditionalCopula
 from .elliptical.gaussian import GaussianCopula
 from .elliptical.student import TCopula
+from .independence import IndependenceCopula
 from .joint.distribution import CopulaDistribution
 from .ranks.statistics import kendall_tau, pearson, pseudo_observations, spearman_rho
+from .rotated import RotatedCopula
 from .survival import SurvivalCopula
 
 __all__ = [
@@ -13,6 +15,8 @@ __all__ = [
     "ConditionalCopula",
     "CopulaDistribution",
     "GaussianCopula",
+    "IndependenceCopula",
+    "RotatedCopula",
     "SurvivalCopula",
     "TCopula",
     "kendall_tau",

@@ -7,14 +7,14 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core import linalg
+from ..core import linalg, noise
 from ..core.cpu.blocks import fill_rows
 from ..core.parameters import TensorLike, as_count
 from ..core.validation import require
 from ..special.tails import Tails
 from ..vector.coordinates import Index, as_coordinates
 from .conditional import ConditionalCopula
-from .cube import CubeDistribution, inside
+from .cube import CubeDistribution, choose_tails, inside, join_tails, slice_tails
 
 C = TypeVar("C", bound="Copula")
 _NUM_POINTS = 8192
@@ -104,37 +104,37 @@ class Copula(CubeDistribution):
         lower, upper = self._tail_dependence()
         return self._pairwise(lower), self._pairwise(upper)
 
-    # What a family provides, from its unexpanded parameters. The first five run in float64.
+    # A family writes `_log_prob_tails`, `_marginal` and these, from its unexpanded parameters.
 
     def _cdf(self, tails: Tails, num_points: int) -> Estimate:
-        """`P(U <= u)`."""
+        """`P(U <= u)`, in float64."""
         raise NotImplementedError
+
+    def _rotated_cdf(self, flip: tuple[int, ...], tails: Tails, num_points: int) -> Estimate:
+        """`_cdf` after the coordinates `flip` have become `1 - U`, with relative accuracy."""
+        if not flip:
+            return self._cdf(tails, num_points)
+        if type(self)._survival_cdf is Copula._survival_cdf:
+            raise NotImplementedError(f"a rotated {type(self).__name__} has no cdf")
+        if len(flip) == self._dim:
+            return self._survival_cdf(tails, num_points)
+        sides = [side.flip(-1) for side in tails] if flip == (0,) else tails
+        first = torch.arange(2, device=self._like.device) == 0
+        return exact(
+            self._discordant_cdf(choose_tails(first, Tails(*sides), Tails(*sides).flipped))
+        )
 
     def _survival_cdf(self, tails: Tails, num_points: int) -> Estimate:
-        """`P(1 - U <= u)`."""
-        raise NotImplementedError
+        return self._rotated_cdf(tuple(range(self._dim)), tails, num_points)
 
     def _discordant_cdf(self, tails: Tails) -> Tensor:
-        """`P(U[0] <= u[0], U[1] > u[1])` in two dimensions, with relative accuracy."""
-        raise NotImplementedError
+        first = torch.arange(2, device=self._like.device) == 0
+        return self._rotated_cdf((1,), choose_tails(first, tails, tails.flipped), 8).value
 
     def _rosenblatt(self, tails: Tails) -> Tails:
         raise NotImplementedError
 
     def _inverse_rosenblatt(self, tails: Tails) -> Tails:
-        raise NotImplementedError
-
-    def _draw_complement(self, shape: Size, generator: Generator | None) -> Tensor:
-        """Draws of `1 - U`, with relative accuracy near zero."""
-        raise NotImplementedError
-
-    def _draw_given(
-        self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
-    ) -> Tails:
-        """Draws of the coordinates `order[k:]`, given the tails of `order[:k]`."""
-        raise NotImplementedError
-
-    def _marginal(self: C, index: tuple[int, ...]) -> C:
         raise NotImplementedError
 
     def _kendall_tau(self) -> Tensor:
@@ -144,6 +144,30 @@ class Copula(CubeDistribution):
     def _tail_dependence(self) -> tuple[Tensor, Tensor]:
         """Two results like that of `_kendall_tau`."""
         raise NotImplementedError
+
+    def _discordant_tail_dependence(self) -> Tensor:
+        """The limit of `P(U[i] < p | U[j] > 1 - p)`, in a shape like that of `_kendall_tau`."""
+        raise NotImplementedError(f"a rotated {type(self).__name__} has no tail_dependence")
+
+    # These follow from the above, and a family replaces them where it has a cheaper way.
+
+    def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
+        return self._inverse_rosenblatt(self._draw_independent(shape, self._dim, generator))
+
+    def _draw_complement(self, shape: Size, generator: Generator | None) -> Tensor:
+        """Draws of `1 - U`, with relative accuracy near zero."""
+        return inside(self._draw_tails(shape, generator).flipped.probability)
+
+    def _draw_given(
+        self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
+    ) -> Tails:
+        count = given.log_lower.shape[-1]
+        known = self._marginal(order[:count])._rosenblatt(given)
+        uniforms = join_tails(known, self._draw_independent(shape, self._dim - count, generator))
+        return slice_tails(self._marginal(order)._inverse_rosenblatt(uniforms), count)
+
+    def _draw_independent(self, shape: Size, count: int, generator: Generator | None) -> Tails:
+        return Tails.of(noise.uniform((*shape, count), self._like, generator))
 
     def _condition_tails(self, index: tuple[int, ...], tails: Tails) -> ConditionalCopula:
         return ConditionalCopula(

@@ -1,7 +1,5 @@
 """Some coordinates of a copula, given the others."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
@@ -12,10 +10,7 @@ from ..core.parameters import TensorLike, exactly_one
 from ..core.validation import require
 from ..special.tails import Tails, logit
 from ..vector.coordinates import Index
-from .cube import CubeDistribution, join, pick
-
-if TYPE_CHECKING:
-    from .base import Copula
+from .cube import CubeDistribution, join, join_tails, pick
 
 
 class ConditionalCopula(CubeDistribution):
@@ -37,11 +32,11 @@ class ConditionalCopula(CubeDistribution):
     """
 
     arg_constraints = {"value": constraints.open_unit_cube, "log_odds": stock.real_vector}
-    copula: "Copula"
+    copula: CubeDistribution
 
     def __init__(
         self,
-        copula: "Copula",
+        copula: CubeDistribution,
         index: Index,
         value: TensorLike | None = None,
         *,
@@ -94,10 +89,34 @@ class ConditionalCopula(CubeDistribution):
         return self.copula._draw_given(self.index + self._free, self._tails, shape, generator)
 
     def _log_prob_tails(self, tails: Tails) -> Tensor:
+        return self.copula._log_prob_tails(self._with_given(tails)) - self._log_prob_of_given
+
+    def _marginal(self, index: tuple[int, ...]) -> "ConditionalCopula":
+        copula = self.copula._marginal(self.index + tuple(self._free[j] for j in index))
+        given = {"log_odds" if self._in_log_odds else "value": self._given}
+        return ConditionalCopula(copula, range(len(self.index)), **given, validate_args=False)
+
+    def _log_prob_observed(self, tails: Tails, observed: Tensor) -> Tensor:
+        whole = self._with_given(tails), self._mask_with_given(observed)
+        return self.copula._log_prob_observed(*whole) - self._log_prob_of_given
+
+    def _draw_missing(self, tails: Tails, observed: Tensor, generator: Generator | None) -> Tails:
+        whole = self._with_given(tails), self._mask_with_given(observed)
+        drawn = self.copula._draw_missing(*whole, generator)
+        return Tails(*(pick(side, self._free) for side in drawn))
+
+    def _with_given(self, tails: Tails) -> Tails:
+        """All of the copula's coordinates, in its order."""
+        return Tails(*(pick(side, self._places) for side in join_tails(self._tails, tails)))
+
+    def _mask_with_given(self, observed: Tensor) -> Tensor:
+        return pick(join(observed.new_ones(len(self.index)), observed), self._places)
+
+    @property
+    def _places(self) -> tuple[int, ...]:
+        """Where each of the copula's coordinates stands, with the given ones put first."""
         order = self.index + self._free
-        places = tuple(order.index(j) for j in range(len(order)))
-        whole = Tails(*(pick(join(*pair), places) for pair in zip(self._tails, tails)))
-        return self.copula._log_prob_tails(whole) - self._log_prob_of_given
+        return tuple(order.index(j) for j in range(len(order)))
 
     @once_per_call
     def _log_prob_of_given(self) -> Tensor:

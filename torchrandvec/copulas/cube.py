@@ -1,22 +1,26 @@
 """Laws on the open unit cube."""
 
+from typing import TypeVar
+
 import torch
 from torch import Generator, Size, Tensor
 
 from ..core import constraints
-from ..core.backend.device import tuned
+from ..core.backend.device import needs_grad
 from ..core.distribution import Distribution
 from ..core.parameters import TensorLike, broadcast_shapes
 from ..core.validation import require_shape
 from ..special.tails import Tails
 from ..vector.coordinates import Index, as_coordinates
 
+C = TypeVar("C", bound="CubeDistribution")
+
 
 class CubeDistribution(Distribution):
     """A law on the open unit cube: a copula, or some of its coordinates given the others.
 
     A probability near 1 has lost its tail, so each law also draws and scores `Tails`, the
-    logarithms of `u` and of `1 - u`. Neither hook validates or works in blocks.
+    logarithms of `u` and of `1 - u`. No hook validates or works in blocks.
     """
 
     support = constraints.open_unit_cube
@@ -41,6 +45,27 @@ class CubeDistribution(Distribution):
     def _log_prob_tails(self, tails: Tails) -> Tensor:
         """The log density from the unexpanded parameters, as `_log_prob` gives it."""
         raise NotImplementedError
+
+    def _marginal(self: C, index: tuple[int, ...]) -> C:
+        """The law of the distinct coordinates `index`, in that order."""
+        raise NotImplementedError
+
+    def _draw_given(
+        self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
+    ) -> Tails:
+        """Draws of the coordinates `order[k:]`, given the tails of `order[:k]`."""
+        raise NotImplementedError
+
+    def _log_prob_observed(self, tails: Tails, observed: Tensor) -> Tensor:
+        """The log density of the coordinates where the mask `observed` holds, row by row.
+
+        Both have the full shape `(..., d)`, and elsewhere the tails are those of one half.
+        """
+        raise NotImplementedError(f"{type(self).__name__} cannot integrate out missing coordinates")
+
+    def _draw_missing(self, tails: Tails, observed: Tensor, generator: Generator | None) -> Tails:
+        """The rows that `_log_prob_observed` takes, with the rest drawn given the observed."""
+        raise NotImplementedError(f"{type(self).__name__} cannot draw missing coordinates")
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return inside(self._draw_tails(shape, generator).probability)
@@ -70,13 +95,28 @@ class CubeDistribution(Distribution):
 def inside(u: Tensor) -> Tensor:
     """Round fresh probabilities inwards where they would round to 0 or 1; `u` may be reused."""
     limits = torch.finfo(u.dtype)
-    return (u.clamp_ if tuned(u) else u.clamp)(limits.tiny, 1 - limits.eps / 2)
+    return (u.clamp if needs_grad(u) else u.clamp_)(limits.tiny, 1 - limits.eps / 2)
 
 
 def join(first: Tensor, second: Tensor) -> Tensor:
     """Concatenate along the last axis, and broadcast the others."""
     shape = broadcast_shapes({"first": first.shape[:-1], "second": second.shape[:-1]})
     return torch.cat([first.expand(*shape, -1), second.expand(*shape, -1)], -1)
+
+
+def join_tails(first: Tails, second: Tails) -> Tails:
+    """`join` of both tails."""
+    return Tails(*map(join, first, second))
+
+
+def choose_tails(mask: Tensor, where_true: Tails, where_false: Tails) -> Tails:
+    """`torch.where` of both tails."""
+    return Tails(*(torch.where(mask, *pair) for pair in zip(where_true, where_false)))
+
+
+def slice_tails(tails: Tails, start: int | None, stop: int | None = None) -> Tails:
+    """The coordinates from `start` up to `stop`."""
+    return Tails(*(side[..., start:stop] for side in tails))
 
 
 def pick(tensor: Tensor, index: tuple[int, ...], axis: int = -1) -> Tensor:
