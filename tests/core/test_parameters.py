@@ -54,7 +54,7 @@ def test_what_is_not_a_real_array_is_refused_by_name(value):
 
 def test_two_devices_are_refused():
     with pytest.raises(ValueError, match="df and scale_matrix must be on one device"):
-        rv.InverseWishart(torch.tensor(5.0), torch.eye(2, device="meta"))
+        rv.InverseWishart(torch.tensor([5.0]), torch.eye(2, device="meta"))
     with pytest.raises(ValueError, match="value must be on one device"):
         rv.InverseWishart(5, torch.eye(2)).log_prob(torch.eye(2, device="meta"))
 

@@ -37,9 +37,9 @@ def learnable(case):
     )
 
 
-def assert_trains(model, guide, elbo=None):
+def assert_trains(model, guide, elbo=None, steps=3):
     svi = infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.01}), elbo or infer.Trace_ELBO())
-    assert all(math.isfinite(svi.step()) for _ in range(3))
+    assert all(math.isfinite(svi.step()) for _ in range(steps))
     assert all(value.isfinite().all() for value in pyro.get_param_store().values())
 
 

@@ -63,7 +63,8 @@ class Case:
     # What does not apply, with the reason. Keys: "log_prob" (it raises NotImplementedError),
     # "second_derivative" (likewise), "latent" (no gradient-based inference over this site),
     # "raw_inputs" (`build` hands its parameters to a stock class, which takes only tensors),
-    # "one_graph" (`torch.compile` breaks the graph).
+    # "one_graph" (`torch.compile` breaks the graph), "trace" (the JIT tracer is refused),
+    # "numbers" (built from lists, it still has a device), "infer_shapes" (values decide them).
     lacks: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -142,6 +143,15 @@ def seeded(seed=0, device="cpu"):
 def draw(law, sample_shape=(), **options):
     """`rsample` where the law has it."""
     return (law.rsample if law.has_rsample else law.sample)(sample_shape, **options)
+
+
+def far_values(case, batch_shape=(), requires_grad=False):
+    """Valid parameters well away from the typical ones, each in its own direction."""
+    values = {
+        name: free.moved(0.7, batch_shape, 11 + seed)
+        for seed, (name, free) in enumerate(case.free.items())
+    }
+    return {name: each.requires_grad_(requires_grad) for name, each in values.items()}
 
 
 def closed_forms(law):

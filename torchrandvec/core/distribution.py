@@ -10,12 +10,16 @@ from torch import Generator, Size, Tensor
 from torch.distributions.constraints import Constraint
 
 from . import storage
-from .backend.device import on_host, tuned
-from .backend.private_torch import all_true
+from .backend import tracing
+from .backend.checks import expect, explained_by, open_call
+from .backend.device import needs_grad, on_host, tuned
+from .backend.numbers import converted, goes_anywhere
 from .calls import protect_methods, public_call
-from .cpu.blocks import block_rows, contiguous, fill_rows
-from .parameters import Shape, TensorLike, as_tensor_like, broadcast_shapes
-from .stock.casting import cast_law
+from .cpu.blocks import block_rows, contiguous, fill_rows, map_rows
+from .parameters import Shape, TensorLike, as_tensor_like, broadcast_shapes, working_dtype
+from .shapes import infer_shapes
+from .stock import provenance
+from .stock.casting import Convert, converter, map_tensors, moved
 from .validation import require, require_shape, surely_finite
 
 D = TypeVar("D", bound="Distribution")
@@ -27,8 +31,8 @@ class Distribution(TorchDistribution):
     """A Pyro distribution whose parameters stay unexpanded.
 
     A subclass converts its arguments with `as_tensors`, keeps each as `self._name`, passes them to
-    this constructor, and writes `_draw` and `_log_prob`. Expansion, validation, blocking, autocast
-    and storage follow from that.
+    this constructor, and writes `_draw` and `_log_prob`. Expansion, validation, blocks, devices,
+    Pyro's tools and storage follow from that.
 
     Args:
         arguments: keyword arguments that rebuild this distribution. Those named in
@@ -44,9 +48,12 @@ class Distribution(TorchDistribution):
     support: Any
     # Whether a large call may be split into independent calls of `_draw` or `_log_prob`.
     _splits_into_blocks = True
+    # Whether `_draw` loops on values, and has no gradient. A trace then runs it eagerly.
+    _draws_in_a_loop = False
     # Attributes that a caller may set, and that are stored beside the arguments.
     _settings: tuple[str, ...] = ()
     _memo: dict[str, Any] | None = None
+    _provenance = provenance.NO_SITES
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -90,9 +97,10 @@ class Distribution(TorchDistribution):
         """The log density from the unexpanded parameters; the caller expands the result."""
         raise NotImplementedError(f"{type(self).__name__} has no log_prob")
 
+    @public_call
     def expand(self: D, batch_shape: Shape, _instance: Any = None) -> D:
         """The same law over a larger batch. No parameter is copied or factored again."""
-        batch_shape = Size(batch_shape)
+        batch_shape = _as_size(batch_shape)
         shapes = {"the distribution": self._batch_shape, "batch_shape": batch_shape}
         if broadcast_shapes(shapes) != batch_shape:
             raise ValueError(
@@ -102,6 +110,24 @@ class Distribution(TorchDistribution):
         new = self._shallow_copy(_instance)
         new._batch_shape = batch_shape
         return new
+
+    @public_call
+    def to(self: D, *args: Any, **kwargs: Any) -> D:
+        """A copy on another device or in another dtype. It takes what `Tensor.to` takes.
+
+        Gradients flow back to the original parameters. Half precision gives float32.
+        """
+        target = self._like.new_empty(0).to(*args, **kwargs)
+        convert = converter(working_dtype(target.dtype), target.device)
+        return self._map_tensors((lambda t: convert(t).clone()) if kwargs.get("copy") else convert)
+
+    @classmethod
+    def infer_shapes(cls, *args: Any, **kwargs: Any) -> tuple[Size, Size]:
+        """The batch and event shapes, given a shape for each tensor argument.
+
+        Any other argument, such as a dimension or an inner distribution, is given as it is.
+        """
+        return infer_shapes(cls, args, kwargs)
 
     @public_call
     def sample(self, sample_shape: Shape = (), *, generator: Generator | None = None) -> Tensor:
@@ -126,17 +152,23 @@ class Distribution(TorchDistribution):
         shape = broadcast_shapes({"value": leading, "the distribution": self._batch_shape})
         outer = leading[: max(0, len(leading) - len(self._parameter_shape))]
         if self._splits(outer, value):
-            rows = value.reshape(-1, *value.shape[len(outer) :])
-            law = law._for_one_call()
-            result = fill_rows(
-                lambda start, stop: law._checked_log_prob(rows[start:stop]),
-                len(rows),
-                self._numbers_per_draw,
-            )
-            result = result.reshape(outer + result.shape[1:])
+            result = law._log_prob_in_blocks(value, outer)
         else:
             result = law._checked_log_prob(value)
         return result if result.shape == shape else result.expand(shape)
+
+    def _log_prob_in_blocks(self, value: Tensor, outer: Size) -> Tensor:
+        rows = value.reshape(-1, *value.shape[len(outer) :])
+        score = self._for_one_call()._checked_log_prob
+
+        def locate() -> None:
+            """A block would give its own index, and not the caller's."""
+            if self._validate_args:
+                self._validate_sample(value)
+
+        with explained_by(locate):
+            result = map_rows(score, rows, rows=len(rows), row_elements=self._numbers_per_draw)
+        return result.reshape(outer + result.shape[1:])
 
     def _checked_log_prob(self, value: Tensor) -> Tensor:
         if (
@@ -167,6 +199,8 @@ class Distribution(TorchDistribution):
     def _sample(self, sample_shape: Shape, generator: Generator | None) -> Tensor:
         shape = as_sample_shape(sample_shape) + self._batch_shape
         self._require_generator(generator)
+        if self._draws_in_a_loop and torch.jit.is_tracing():
+            return self._sample_when_replayed(shape, generator)
         split = len(shape) - len(self._parameter_shape)
         outer, inner = shape[:split], shape[split:]
         if not self._splits(outer):
@@ -176,8 +210,21 @@ class Distribution(TorchDistribution):
             lambda start, stop: law._checked_draw(Size((stop - start, *inner)), generator),
             outer.numel(),
             self._numbers_per_draw,
+            self._like,
         )
         return draws.view(shape + self._event_shape)
+
+    def _sample_when_replayed(self, shape: Size, generator: Generator | None) -> Tensor:
+        """Draws that a trace makes afresh, from the parameters and the sizes of each run."""
+        sizes = [torch.as_tensor(each) for each in tracing.recorded_sizes(shape)]
+
+        def draw(*tensors: Tensor) -> Tensor:
+            parameters = iter(tensors[len(sizes) :])
+            law = self._map_tensors(lambda _: next(parameters))
+            law._batch_shape = Size([int(each) for each in tensors[: len(sizes)]])
+            return law.sample(generator=generator)
+
+        return tracing.rerun_when_replayed(draw, [*sizes, *self._argument_tensors()])
 
     def _require_generator(self, generator: Generator | None) -> None:
         if not (generator is None or isinstance(generator, Generator)):
@@ -190,25 +237,34 @@ class Distribution(TorchDistribution):
 
     def _checked_draw(self, shape: Size, generator: Generator | None) -> Tensor:
         draws = self._draw(shape, generator)
-        if self._validate_args and not (surely_finite(draws) or all_true(draws.isfinite())):
-            raise ValueError(
-                f"a draw of {type(self).__name__} overflows {draws.dtype}: "
-                "its parameters are outside the range documented for this dtype"
-            )
+        if self._validate_args and not surely_finite(draws):
+            expect(draws.isfinite(), self._refuse_overflow)
         return draws
+
+    def _refuse_overflow(self) -> None:
+        raise ValueError(
+            f"a draw of {type(self).__name__} overflows {self._like.dtype}: "
+            "its parameters are outside the range documented for this dtype"
+        )
 
     @property
     def _numbers_per_draw(self) -> int:
         """How many numbers one draw of the unexpanded batch works on."""
         return self._parameter_shape.numel() * self._event_shape.numel()
 
-    def _splits(self, outer: Size, *values: Tensor) -> bool:
-        """Whether to work in blocks over axes of shape `outer`, which share their parameters."""
-        if not (outer and self._splits_into_blocks and on_host(self._like)):
+    def _splits(self, outer: Size, value: Tensor | None = None) -> bool:
+        """Whether to work in blocks over axes of shape `outer`, which share their parameters.
+
+        Draws always do, since blocks decide the order of the noise. Scoring a `value` on the CPU
+        does not under autograd, where the temporaries outlive their block.
+        """
+        if not (outer and self._splits_into_blocks):
             return False
         rows = math.prod(outer)
-        return block_rows(rows, self._numbers_per_draw) < rows and tuned(
-            self._like, *values, *storage.tensors_in(self)
+        if block_rows(rows, self._numbers_per_draw, self._like) >= rows:
+            return False
+        return value is None or not (
+            on_host(value) and needs_grad(value, *storage.tensors_in(self))
         )
 
     def _for_one_call(self: D) -> D:
@@ -233,34 +289,90 @@ class Distribution(TorchDistribution):
         return derived if shape == derived._batch_shape else derived.expand(shape)
 
     def _align_with(self: D, name: str, value: TensorLike) -> tuple[D, Tensor]:
-        """This law and an argument in one dtype: float64 data widens float32 parameters."""
-        value = as_tensor_like(name, value, self._like)
-        return (self if value.dtype == self._like.dtype else self._widened()), value
+        """This law and an argument in one dtype and on one device.
+
+        float64 data widens float32 parameters, and plain numbers go to the device of the data.
+        """
+        law = self
+        if isinstance(value, Tensor) and value.device != self._like.device:
+            if not goes_anywhere(value):
+                wide = value.dtype == torch.float64
+                law = self._following(name, value.device, value.dtype if wide else self._like.dtype)
+            else:
+                value = converted(value, value.dtype, self._like.device)
+        value = as_tensor_like(name, value, law._like)
+        return (law if value.dtype == law._like.dtype else law._widened()), value
+
+    def _following(self: D, name: str, device: torch.device, dtype: torch.dtype) -> D:
+        """This law on the device of the argument `name`, if it has no device of its own."""
+        if not self._goes_anywhere():
+            raise ValueError(
+                f"the parameters and {name} must be on one device, "
+                f"but got {self._like.device} and {device}"
+            )
+        return moved(self, dtype, device)
+
+    def _goes_anywhere(self) -> bool:
+        return all(map(goes_anywhere, self._argument_tensors()))
 
     def _widened(self: D) -> D:
-        arguments = {name: _widen(value) for name, value in self._arguments.items()}
+        return self._map_tensors(converter(torch.float64))
+
+    def _argument_tensors(self) -> list[Tensor]:
+        """The tensors that `_map_tensors` converts, in its order."""
+        found: list[Tensor] = []
+        self._mapped_arguments(lambda tensor: (found.append(tensor), tensor)[1])  # type: ignore[func-returns-value]
+        return found
+
+    def _mapped_arguments(self, convert: Convert) -> dict[str, Any]:
+        arguments = map_tensors(self._arguments, convert)
+        if named := [name for name in ("dtype", "device") if name in arguments]:
+            like = convert(self._like.new_zeros(()))
+            arguments |= {name: getattr(like, name) for name in named}
+        return arguments
+
+    def _map_tensors(self: D, convert: Convert) -> D:
+        """The same law, rebuilt from `convert` of each tensor among its arguments."""
         new = self._shallow_copy()
-        self._library_class().__init__(new, **arguments, validate_args=False)
+        new._rebuild(self._mapped_arguments(convert))
         new._validate_args, new._batch_shape = self._validate_args, self._batch_shape
+        new._memo = None
         return new
 
+    def _rebuild(self, arguments: dict[str, Any]) -> None:
+        self._defining_class().__init__(self, **arguments, validate_args=False)
+
     @classmethod
-    def _library_class(cls) -> Any:
+    def _defining_class(cls) -> Any:
         """The class whose constructor takes `_arguments`; a user's subclass may take others."""
-        return next(each for each in cls.__mro__ if each.__module__.startswith("torchrandvec."))
+        below = cls.__mro__[: cls.__mro__.index(Distribution)]
+        ours = [each for each in below if each.__module__.startswith("torchrandvec.")]
+        return ours[0] if ours else [each for each in below if "__init__" in vars(each)][-1]
 
     def __getstate__(self) -> dict[str, Any]:
-        attributes = dict(self.__dict__)
-        if self._library_class() is type(self):
-            kept = ("has_rsample", "_validate_args", "_batch_shape", *self._settings)
-            attributes = {name: attributes[name] for name in kept if name in attributes}
+        names = self._stored_names()
+        if not type(self).__module__.startswith("torchrandvec."):
+            twin = object.__new__(type(self))
+            twin._rebuild(self._arguments)
+            names += [name for name in vars(self) if not twin._derives(name)]
+        attributes = {name: vars(self)[name] for name in names if name in vars(self)}
+        attributes.pop("_provenance", None)
         return {"format": storage.FORMAT, "arguments": self._arguments, "attributes": attributes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_format(state, type(self).__name__)
-        self._library_class().__init__(self, **state["arguments"], validate_args=False)
-        self.__dict__.pop("_validate_args", None)
-        self.__dict__.update(state["attributes"])
+        self._rebuild(state["arguments"])
+        del self._validate_args
+        # An earlier release stored a subclass's derived attributes too, in forms that may be gone.
+        stored = state["attributes"]
+        self.__dict__.update({name: stored[name] for name in stored if not self._derives(name)})
+
+    def _stored_names(self) -> list[str]:
+        return ["has_rsample", "_validate_args", "_batch_shape", *self._settings]
+
+    def _derives(self, name: str) -> bool:
+        """For a law just rebuilt: whether `name` is a private attribute made from its arguments."""
+        return name.startswith("_") and name in vars(self) and name not in self._stored_names()
 
     def __copy__(self: D) -> D:
         return self._shallow_copy()
@@ -279,15 +391,20 @@ class Distribution(TorchDistribution):
 
 
 def comparable(p: D, q: E) -> tuple[D, E, Size]:
-    """Two laws over the same events in one dtype, and their joint batch shape, as a KL needs."""
+    """Two laws in one dtype and on one device, and their joint batch shape, as a KL needs."""
     if p._event_shape != q._event_shape:
         raise ValueError(
             "the two distributions must have one event shape, "
             f"but got {tuple(p._event_shape)} and {tuple(q._event_shape)}"
         )
     shape = broadcast_shapes({"the first law": p._batch_shape, "the second": q._batch_shape})
-    name = "the other distribution"
-    return p._align_with(name, q._like)[0], q._align_with(name, p._like)[0], shape
+    wide = torch.float64 in (p._like.dtype, q._like.dtype)
+    dtype = torch.float64 if wide else torch.float32
+    if p._like.device != q._like.device:
+        if p._goes_anywhere():
+            return moved(p, dtype, q._like.device), moved(q, dtype), shape
+        q = q._following("the other distribution", p._like.device, dtype)
+    return moved(p, dtype), moved(q, dtype), shape
 
 
 class Parameter:
@@ -302,7 +419,10 @@ class Parameter:
     def __get__(self, law: Any, owner: type | None = None) -> Tensor:
         if law is None:
             return self  # type: ignore[return-value]
-        return law._expanded(getattr(law, self._name), self._event_dim)
+        value = law._expanded(getattr(law, self._name), self._event_dim)
+        if law._provenance and open_call.checks is None:
+            return provenance.with_sites(value, law._provenance)
+        return value
 
 
 class once_per_call(Generic[T]):
@@ -328,7 +448,7 @@ class once_per_call(Generic[T]):
 def as_sample_shape(sample_shape: Shape) -> Size:
     """Check a caller's `sample_shape`."""
     try:
-        shape = Size(sample_shape)
+        shape = _as_size(sample_shape)
     except TypeError:
         shape = None
     if shape is None or any(size < 0 for size in shape):
@@ -338,13 +458,5 @@ def as_sample_shape(sample_shape: Shape) -> Size:
     return shape
 
 
-def _widen(argument: Any) -> Any:
-    if isinstance(argument, Tensor) and argument.is_floating_point():
-        return argument.double()
-    if isinstance(argument, Distribution):
-        return argument._widened()
-    if isinstance(argument, torch.distributions.Distribution):
-        return cast_law(argument, torch.float64)
-    if isinstance(argument, (list, tuple)):
-        return [_widen(item) for item in argument]
-    return torch.float64 if isinstance(argument, torch.dtype) else argument
+def _as_size(shape: Shape) -> Size:
+    return tracing.plain_size(shape) if torch.jit.is_tracing() else Size(shape)

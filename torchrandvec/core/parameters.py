@@ -1,13 +1,14 @@
-"""Turning what the caller passed into tensors of one dtype on one device."""
+"""The one intake: turning what the caller passed into tensors of one dtype on one device."""
 
 import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Size, Tensor
+
+from .intake.conversion import common_dtype, convert, has_plain_fractions, prepare, whole_dtype
 
 TensorLike: TypeAlias = Tensor | ArrayLike
 Shape: TypeAlias = Size | Sequence[int]
@@ -18,25 +19,38 @@ def as_tensors(**values: TensorLike) -> tuple[Tensor, ...]:
     """Convert named arguments to floating-point tensors of one dtype on one device.
 
     The dtype is the widest among the floating-point tensors and arrays, and at least float32.
-    Numbers, lists and integers follow it, or the default dtype when nothing sets one.
+    Numbers, lists and integers follow it, or the default dtype when nothing sets one; an integer
+    that float32 would round makes it float64. Only a tensor is ever returned without a copy.
     """
-    dtype: torch.dtype | None = None
-    device: torch.device | None = None
-    placed = ""
-    prepared = {name: _prepare(name, value) for name, value in values.items()}
-    for name, value in prepared.items():
-        if isinstance(value, Tensor):
-            if device is None:
-                device, placed = value.device, name
-            elif value.device != device:
-                raise ValueError(
-                    f"{placed} and {name} must be on one device, "
-                    f"but got {device} and {value.device}"
-                )
-        if dtype is not torch.float64:
-            dtype = _own_dtype(value) or dtype
-    dtype = dtype or working_dtype(None)
-    return tuple(_convert(name, value, dtype, device) for name, value in prepared.items())
+    prepared = {name: prepare(name, value) for name, value in values.items()}
+    return convert(prepared, common_dtype(prepared, working_dtype(None)))
+
+
+def as_data(**values: TensorLike) -> tuple[tuple[Tensor, ...], torch.dtype]:
+    """`as_tensors` for a sum or a fit, and the dtype of its results.
+
+    Plain numbers are read in float64, since a difference of them may need every digit.
+    """
+    prepared = {name: prepare(name, value) for name, value in values.items()}
+    dtype = common_dtype(prepared, working_dtype(None))
+    plain = any(map(has_plain_fractions, prepared.values()))
+    return convert(prepared, torch.float64 if plain else dtype), dtype
+
+
+def as_exact(name: str, value: TensorLike) -> tuple[Tensor, torch.dtype]:
+    """`as_data` for ranks and indices: integers stay int64, and booleans stay booleans."""
+    prepared = {name: prepare(name, value)}
+    if (whole := whole_dtype(prepared[name])) is not None:
+        return convert(prepared, whole)[0], working_dtype(None)
+    dtype = common_dtype(prepared, working_dtype(None))
+    wide = torch.float64 if has_plain_fractions(prepared[name]) else dtype
+    return convert(prepared, wide)[0], dtype
+
+
+def as_incomplete(name: str, value: TensorLike) -> Tensor:
+    """`as_tensors` for one value, in which a masked or null entry becomes NaN."""
+    prepared = {name: prepare(name, value, allow_missing=True)}
+    return convert(prepared, common_dtype(prepared, working_dtype(None)))[0]
 
 
 def as_tensor_like(name: str, value: TensorLike, like: Tensor) -> Tensor:
@@ -86,69 +100,3 @@ def broadcast_shapes(shapes: Mapping[str, Shape]) -> Size:
                 got = ", ".join(f"{tuple(each)} for {name}" for name, each in shapes.items())
                 raise ValueError(f"batch shapes must broadcast, but got {got}")
     return Size(result)
-
-
-def _prepare(name: str, value: Any) -> Any:
-    """Reduce an argument to a real tensor, a real array, a number or a list of numbers."""
-    if isinstance(value, Tensor):
-        if value.is_complex():
-            raise ValueError(f"{name} must hold real numbers, but got dtype {value.dtype}")
-        return value
-    if isinstance(value, (int, float)):
-        return value
-    if isinstance(value, (list, tuple, range)):
-        return _stack(name, value) if _holds_array(value) else value
-    array = np.asarray(value)
-    if array.dtype == object and array.ndim:  # a pandas frame with nullable columns
-        return _prepare(name, _objects_to_floats(name, array))
-    if array.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{name} must hold real numbers, but got {type(value).__name__} of dtype {array.dtype}"
-        )
-    return array.item() if isinstance(value, np.generic) else array
-
-
-def _objects_to_floats(name: str, array: np.ndarray) -> np.ndarray:
-    try:
-        return array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold real numbers, but {error}") from None
-
-
-def _holds_array(value: Any) -> bool:
-    if isinstance(value, (list, tuple)):
-        return any(_holds_array(item) for item in value)
-    return isinstance(value, (Tensor, np.ndarray))
-
-
-def _stack(name: str, items: Sequence[Any]) -> Tensor:
-    """Stack a list that holds tensors or arrays; `torch.tensor` would drop gradients and dtypes."""
-    tensors = as_tensors(**{f"{name}[{i}]": item for i, item in enumerate(items)})
-    if any(tensor.shape != tensors[0].shape for tensor in tensors):
-        shapes = [tuple(tensor.shape) for tensor in tensors]
-        raise ValueError(f"{name} must be rectangular, but got items of shapes {shapes}")
-    return torch.stack(tensors)
-
-
-def _own_dtype(value: Any) -> torch.dtype | None:
-    if isinstance(value, Tensor) and value.is_floating_point():
-        return torch.float64 if value.dtype == torch.float64 else torch.float32
-    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
-        return torch.float64 if value.dtype.itemsize > 4 else torch.float32
-    return None
-
-
-def _convert(name: str, value: Any, dtype: torch.dtype, device: torch.device | None) -> Tensor:
-    if isinstance(value, Tensor):
-        return value if value.dtype == dtype else value.to(dtype)
-    if isinstance(value, (int, float)) and abs(value) < 1e38:
-        # A fill is a kernel launch, where a copy from the host would wait for the device.
-        return torch.full((), float(value), dtype=dtype, device=device)
-    if isinstance(value, np.ndarray):
-        # The copy is writable, forward-strided and in native byte order, as torch requires.
-        copy = np.array(value, np.float64 if dtype == torch.float64 else np.float32, order="C")
-        return torch.as_tensor(copy, device=device)
-    try:
-        return torch.tensor(value, dtype=dtype, device=device)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be a rectangular list of real numbers: {error}") from None

@@ -7,10 +7,12 @@ from torch import Tensor
 from torch.distributions import constraints as stock
 
 from .backend import private_torch
+from .backend.checks import expect
 from .backend.device import on_host
 from .constraints import ROUNDING, Constraint, PositiveDefinite, PositiveOrInfinite
 
 _HALF_ROUNDING = 2.0**-6
+_PRINTED_STEP = 1e-4  # torch and most papers print four decimals
 _SHOWN_ENTRIES = 16
 
 
@@ -34,15 +36,18 @@ def require(
         return
     if not isinstance(constraint, PositiveOrInfinite):
         require_finite(name, value)
-    if not isinstance(constraint, Constraint):
-        if not _is_real(constraint):
-            require_that(name, value, constraint.check(value), _describe(constraint))
-        return
-    if private_torch.all_true(constraint.check(value)):
-        return
-    tolerance = _HALF_ROUNDING if _came_from_half(value) else ROUNDING
+    if isinstance(constraint, Constraint):
+        expect(constraint.check(value), lambda: _explain(name, value, constraint))
+    elif not _is_real(constraint):
+        require_that(name, value, constraint.check(value), _describe(constraint))
+
+
+def _explain(name: str, value: Tensor, constraint: Constraint) -> None:
+    """Name the condition that fails, unless the way that `value` was rounded accounts for it."""
+    tolerance = _rounding_of(value, constraint.event_dim)
     for phrase, met in constraint.conditions(value, tolerance).items():
-        require_that(name, value, met, phrase)
+        if not private_torch.all_true(met):
+            _refuse(name, value, met, phrase)
 
 
 def require_finite(name: str, value: Tensor) -> None:
@@ -57,9 +62,14 @@ def surely_finite(value: Tensor) -> bool:
 
 
 def require_that(name: str, value: Tensor, met: Tensor, expected: str) -> None:
-    """Raise "`name` must be `expected`" unless `met`, which has one entry per event, all holds."""
-    if private_torch.all_true(met):
-        return
+    """Raise "`name` must be `expected`" unless `met`, which has one entry per event, all holds.
+
+    On a device the error comes when the public call ends, so that all its checks share one wait.
+    """
+    expect(met, lambda: _refuse(name, value, met, expected))
+
+
+def _refuse(name: str, value: Tensor, met: Tensor, expected: str) -> None:
     index = tuple(met.logical_not().nonzero()[0].tolist())
     fits = value.shape[: met.dim()] == met.shape
     where = f" at index {index}" if index else ""
@@ -105,11 +115,17 @@ def _without_graph(value: Tensor) -> Tensor:
     return value.detach() if value.requires_grad else value
 
 
-def _came_from_half(value: Tensor) -> bool:
-    """Whether every entry is a half-precision number, as the output of autocast is."""
-    return value.dtype == torch.float32 and any(
+def _rounding_of(value: Tensor, event_dim: int) -> float:
+    """The relative error to allow, which is more if every entry has visibly been rounded."""
+    if any(
         private_torch.all_true(value.to(half) == value) for half in (torch.bfloat16, torch.float16)
-    )
+    ):
+        return _HALF_ROUNDING
+    printed = value.double() / _PRINTED_STEP
+    if event_dim and private_torch.all_true((printed - printed.round()).abs() < 2e-3):
+        entries = max(value.shape[-event_dim:])  # each may add half a step to a sum or a norm
+        return min(_HALF_ROUNDING, (entries + 1) * _PRINTED_STEP / 2)
+    return ROUNDING
 
 
 def _is_real(constraint: stock.Constraint) -> bool:
@@ -138,6 +154,9 @@ def _describe(constraint: stock.Constraint) -> str:
 
 def _show(value: Tensor) -> str:
     if value.numel() > _SHOWN_ENTRIES:
+        if value.dim() == 1:
+            norm, total = value.double().norm().item(), value.double().sum().item()
+            return f"{len(value)} entries with norm {norm:.7g} and sum {total:.7g}"
         return f"a tensor of shape {tuple(value.shape)} that is not"
     if value.dim() == 0:
         return f"{value.item():.7g}"

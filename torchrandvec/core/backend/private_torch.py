@@ -1,5 +1,8 @@
 """Every call to a private torch function, so that a torch upgrade is checked in one place."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Generator, Tensor
 
@@ -35,3 +38,19 @@ def default_validation() -> bool:
 def standard_gamma(concentration: Tensor, generator: Generator | None) -> Tensor:
     """Gamma draws from torch's kernel, which alone takes a generator."""
     return torch._standard_gamma(concentration, generator=generator)
+
+
+def assert_later(condition: Tensor, message: str) -> None:
+    """Raise `RuntimeError` unless `condition` holds, without reading it now."""
+    torch._assert_async(condition, message)
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Hide the enclosed operations from the JIT tracer."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import biject_to, transform_to, transforms
 from torch.distributions import constraints as stock
 
-from ..backend.precision import full_precision
+from ..calls import public_call
 
 # Wide enough for float32 rounding, which survives a cast to float64.
 ROUNDING = 1e-4
@@ -56,7 +56,7 @@ class Bijection(transforms.Transform):
     def with_cache(self, cache_size: int = 1) -> "Bijection":
         return self if self._cache_size == cache_size else type(self)(cache_size=cache_size)
 
-    @full_precision
+    @public_call
     def __call__(self, x: Tensor) -> Tensor:
         return super().__call__(x.float() if x.element_size() < 4 else x)
 

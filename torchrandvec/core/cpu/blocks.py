@@ -1,41 +1,20 @@
-"""Working through a large CPU batch in blocks.
+"""Working through a large batch in blocks, whose size depends on shapes alone.
 
-A temporary of a few megabytes stays in cache and is reused by the allocator; one the size of the
-batch costs a page fault every 4 kB, and multiplies peak memory.
+On a CPU, a temporary of a few megabytes stays in cache and is reused by the allocator; one the size
+of the batch costs a page fault every 4 kB. On a device, larger blocks bound the memory in use.
 """
 
-import functools
-import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.device import is_traced, tuned
-from ..parameters import Shape
+from ..backend.device import is_traced, needs_grad, on_host
+from .allocator import allocate
 
 BLOCK_ELEMENTS = 1 << 19
-_FRESH_PAGES_BYTES = 1 << 25  # from here up, the C allocator maps new pages for every request
-_TRIMMED_FROM = 1 << 14  # numbers; the C allocator starts by keeping only 128 kB
-_NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
-
-
-def allocate(shape: Shape, like: Tensor) -> Tensor:
-    """An uninitialised CPU tensor. A large one comes from NumPy, which asks for huge pages."""
-    if math.prod(shape) * like.element_size() >= _FRESH_PAGES_BYTES and like.dtype in _NUMPY_DTYPES:
-        return torch.from_numpy(np.empty(tuple(shape), _NUMPY_DTYPES[like.dtype]))
-    return like.new_empty(shape)
-
-
-@functools.cache
-def _keep_temporaries_mapped() -> None:
-    """Allocate and free one large buffer, untouched.
-
-    glibc hands freed memory back to the kernel above twice the largest buffer that it has seen
-    freed. In a fresh process every block would then fault its temporaries in again.
-    """
-    torch.empty(_FRESH_PAGES_BYTES - (1 << 16), dtype=torch.uint8, device="cpu")
+# A pass over this much takes a device longer than its launch, and 30 such temporaries fit 256 MB.
+DEVICE_BLOCK_BYTES = 1 << 23
 
 
 def contiguous(tensor: Tensor) -> Tensor:
@@ -45,44 +24,62 @@ def contiguous(tensor: Tensor) -> Tensor:
     return tensor[None].contiguous().squeeze(0)
 
 
-def block_rows(rows: int, row_elements: int) -> int:
-    """Rows to a block, such that blocks are even and hold about `BLOCK_ELEMENTS` numbers."""
-    if rows * row_elements >= _TRIMMED_FROM and not is_traced():
-        _keep_temporaries_mapped()  # a call of one block needs this as much as any
-    blocks = max(1, round(rows * row_elements / BLOCK_ELEMENTS))
-    return max(1, -(-rows // blocks))
+def block_rows(rows: int, row_elements: int, like: Tensor | None = None) -> int:
+    """Rows to a block, such that blocks are even and suit the device of `like`, or the CPU."""
+    if like is None or on_host(like):
+        blocks = round(rows * row_elements / BLOCK_ELEMENTS)
+    elif is_traced():  # a compiler plans its own memory, and a loop would only lengthen its graph
+        blocks = 1
+    else:
+        blocks = -(-rows * row_elements * like.element_size() // DEVICE_BLOCK_BYTES)
+    return max(1, -(-rows // max(1, blocks)))
 
 
-def fill_rows(compute: Callable[[int, int], Tensor], rows: int, row_elements: int) -> Tensor:
+def fill_rows(
+    compute: Callable[[int, int], Tensor], rows: int, row_elements: int, like: Tensor | None = None
+) -> Tensor:
     """Concatenate `compute(start, stop)` over blocks of `rows`, each `row_elements` of work."""
-    step = block_rows(rows, row_elements)
+    step = block_rows(rows, row_elements, like)
     first = compute(0, min(step, rows))
     if step >= rows:
         return first
+    later = [(start, min(start + step, rows)) for start in range(step, rows, step)]
+    if needs_grad(first):  # each copy into a slice would cost the backward pass a whole tensor
+        return torch.cat([first, *(compute(start, stop) for start, stop in later)])
     result = allocate((rows, *first.shape[1:]), first)
     result[None, :step].copy_(first[None])  # with a further axis, as in `contiguous`
     del first
-    for start in range(step, rows, step):
-        stop = min(start + step, rows)
+    for start, stop in later:
         result[None, start:stop].copy_(compute(start, stop)[None])
     return result
 
 
+def map_rows(
+    function: Callable[..., Tensor], *tensors: Tensor, rows: int, row_elements: int
+) -> Tensor:
+    """`function` over blocks of the tensors' first axis. A 0-dim tensor goes to every block."""
+    step = block_rows(rows, row_elements, tensors[0])
+    # One split has one backward pass, where each slice would have its own of the full size.
+    blocks = [each.split(step) if each.dim() else None for each in tensors]
+
+    def compute(start: int, _: int) -> Tensor:
+        parts = zip(tensors, blocks)
+        return function(*(whole if cut is None else cut[start // step] for whole, cut in parts))
+
+    return fill_rows(compute, rows, row_elements, tensors[0])
+
+
 def map_elements(function: Callable[..., Tensor], *tensors: Tensor, cost: int = 1) -> Tensor:
-    """Apply an elementwise `function` to tensors that broadcast, in blocks on the tuned path.
+    """Apply an elementwise `function` to tensors that broadcast, in blocks.
 
     `cost` is how many numbers a temporary holds per element, as with quadrature nodes.
     Single numbers are passed on without being expanded.
     """
-    if not tuned(*tensors):
+    if is_traced() or (on_host(tensors[0]) and needs_grad(*tensors)):
         return function(*tensors)
     shape = torch.broadcast_tensors(*tensors)[0].shape
     count = shape.numel()
-    if block_rows(count, cost) >= count:
+    if block_rows(count, cost, tensors[0]) >= count:
         return function(*tensors)
     flat = [t.reshape(()) if t.numel() == 1 else t.expand(shape).reshape(-1) for t in tensors]
-
-    def compute(start: int, stop: int) -> Tensor:
-        return function(*(t[start:stop] if t.dim() else t for t in flat))
-
-    return fill_rows(compute, count, cost).view(shape)
+    return map_rows(function, *flat, rows=count, row_elements=cost).view(shape)

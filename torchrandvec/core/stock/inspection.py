@@ -87,6 +87,14 @@ def bounds_of(constraint: stock.Constraint) -> tuple[Tensor | float, Tensor | fl
     return lower, upper
 
 
+def check_events(constraint: stock.Constraint, value: Tensor) -> Tensor:
+    """`constraint.check(value)`, which torch's constraints cannot give for an empty batch."""
+    leading = value.shape[: value.dim() - constraint.event_dim]
+    if math.prod(leading):
+        return constraint.check(value)
+    return value.new_ones(leading, dtype=torch.bool)
+
+
 def is_discrete(law: Law) -> bool:
     """Whether `log_prob` is a probability and not a density."""
     if isinstance(law, (*WRAPPERS, TransformedDistribution)):
