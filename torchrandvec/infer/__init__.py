@@ -1,3 +1,5 @@
 """What extends Pyro's inference."""
 
-__all__: list[str] = []
+from .auto_family import AutoFamily
+
+__all__ = ["AutoFamily"]

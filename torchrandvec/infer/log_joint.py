@@ -1,0 +1,108 @@
+"""A model's log density as a function of one latent, with subsampled plates at full size."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from pyro.util import get_rng_state, set_rng_state
+from torch import Tensor
+
+_MOST_MINIBATCHES = 32
+
+
+class Evaluation(NamedTuple):
+    """A log density, its gradient in a latent, and the weight of each event of that latent.
+
+    The weight is the factor that plates and `poutine.scale` put on the event's own density. It is
+    0 for an event that no minibatch held.
+    """
+
+    log_prob: Tensor
+    gradient: Tensor
+    weight: Tensor
+
+
+class LogJoint(Messenger):
+    """Runs a model on the same minibatches and random numbers every time.
+
+    The minibatches sweep each plate once, or as far as `_MOST_MINIBATCHES` of them reach.
+
+    Args:
+        model: the model with its arguments bound.
+        values: each latent at the full size of its plates.
+        name: the latent that varies.
+        event_dim: the event axes of one of its distributions, before any `to_event`.
+    """
+
+    def __init__(
+        self, model: Callable[[], Any], values: Mapping[str, Tensor], name: str, event_dim: int
+    ) -> None:
+        super().__init__()
+        self._model, self._values = model, dict(values)
+        self._name, self._event_dim = name, event_dim
+        self._random_state = get_rng_state()
+        self._orders: dict[str, Tensor] = {}
+        self._indices: dict[str, Tensor] = {}
+        self._minibatch, self._minibatches = 0, 1
+
+    def evaluate(self, value: Tensor) -> Evaluation:
+        """The mean over the minibatches, with the latent at `value`."""
+        dtype = self._values[self._name].dtype
+        self._values[self._name] = value.detach().to(dtype).requires_grad_()
+        outer_state, self._minibatch = get_rng_state(), 0
+        sums: list[Any] = [0.0] * 3
+        set_rng_state(self._random_state)
+        try:
+            while self._minibatch < self._minibatches:
+                sums = [total + part.double() for total, part in zip(sums, self._run())]
+                self._minibatch += 1
+        finally:
+            set_rng_state(outer_state)
+        return Evaluation(*(total / self._minibatch for total in sums))
+
+    @torch.enable_grad()
+    def _run(self) -> Evaluation:
+        with poutine.block(), poutine.trace() as tracer, self:
+            self._model()
+        trace: Any = tracer.trace
+        value, site = self._values[self._name], trace.nodes[self._name]
+        log_prob = trace.log_prob_sum()
+        (gradient,) = torch.autograd.grad(log_prob + 0 * value.sum(), value)
+        # The gradient of a selection's sum counts how often it holds each event.
+        ones = value.new_ones(value.shape[: -self._event_dim]).requires_grad_()
+        extra_dim = site["fn"].event_dim - self._event_dim
+        held = self._select(ones, site, extra_dim).reshape(*site["fn"].batch_shape, -1).sum(-1)
+        (weight,) = torch.autograd.grad((held * site["scale"]).sum(), ones)
+        return Evaluation(log_prob.detach(), gradient, weight)
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name, law = msg["name"], msg["fn"]
+        if name in self._values:
+            msg["value"] = self._select(self._values[name], msg, law.event_dim)
+        elif site_is_subsample(msg) and msg["value"] is None and law.subsample_size:
+            msg["value"] = self._next_indices(name, law.size, law.subsample_size, law.device)
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if site_is_subsample(msg):
+            self._indices[msg["name"]] = msg["value"]
+
+    def _next_indices(self, plate: str, size: int, count: int, device: Any) -> Tensor:
+        if count >= size:
+            return torch.arange(size, device=device)
+        if plate not in self._orders:
+            generator = torch.Generator().manual_seed(len(self._orders))
+            self._orders[plate] = torch.randperm(size, generator=generator, device="cpu")
+            needed = min(-(-size // count), _MOST_MINIBATCHES)
+            self._minibatches = max(self._minibatches, needed)
+        return self._orders[plate].roll(-self._minibatch * count)[:count].to(device)
+
+    def _select(self, value: Tensor, site: Any, event_dim: int) -> Tensor:
+        """The events of `value` that the plates around `site` now hold."""
+        for frame in site["cond_indep_stack"]:
+            if frame.full_size and frame.size < frame.full_size:
+                indices = torch.as_tensor(self._indices[frame.name], device=value.device)
+                value = value.index_select(frame.dim - event_dim, indices)
+        return value

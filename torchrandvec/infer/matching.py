@@ -1,0 +1,93 @@
+"""Where a family should start: at the member whose score matches the model's.
+
+Where the posterior is in the family, their log densities differ by a term that is linear in the
+natural parameters. Its slopes at a few draws then give the posterior in one step. Elsewhere the
+step is a guess, which is repeated while the ELBO rises.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .families import Family
+from .families.base import widened
+from .log_joint import LogJoint
+
+_PROBES = 6
+_MOST_ROUNDS = 16
+_MOST_SETBACKS = 3
+_MOST_HALVINGS = 30
+_NEGLIGIBLE = 0.05  # nats
+
+
+class _Survey(NamedTuple):
+    """What draws of a family show of `log p - log q`."""
+
+    elbo: float
+    scatter: float
+    probes: Sequence[Tensor]
+    slopes: Sequence[Tensor]
+    seen: Tensor
+
+
+def match(family: Family, log_joint: LogJoint) -> tuple[Family, Tensor | None]:
+    """The best member found from `family`, and which of its batch the model had a say in."""
+    best = _survey(family, log_joint)
+    if best is None:
+        return family, None
+    setbacks = 0
+    for _ in range(_MOST_ROUNDS):
+        trial = _step(family, best, 4.0**-setbacks)
+        survey = _survey(trial, log_joint)
+        # The ratio of two densities is constant only if they are equal.
+        if survey is not None and survey.scatter < _NEGLIGIBLE:
+            return trial, survey.seen
+        if survey is not None and survey.elbo > best.elbo:
+            family, best = trial, survey
+        elif (setbacks := setbacks + 1) == _MOST_SETBACKS:
+            break
+    return family, best.seen
+
+
+def is_even(log_joint: LogJoint, like: Tensor) -> bool:
+    """Whether the model gives opposite unit vectors one density, and not every one the same."""
+    point = torch.nn.functional.normalize(torch.randn_like(like), dim=-1)
+    here, opposite = (log_joint.evaluate(each).gradient for each in (point, -point))
+    odd, even = (g - (g * point).sum(-1, True) * point for g in (here + opposite, here - opposite))
+    return bool(odd.norm() < 1e-4 * even.norm())
+
+
+@torch.enable_grad()
+def _survey(family: Family, log_joint: LogJoint) -> _Survey | None:
+    """`None` where the model refuses a draw, or has no finite density at it."""
+    try:
+        probes = [each.requires_grad_() for each in family.probes(_PROBES)]
+        values = family.value_at(*probes)
+        log_q = family.distribution().log_prob(values)
+        log_p, gradients, weights = map(torch.stack, zip(*map(log_joint.evaluate, values)))
+    except (ValueError, torch.linalg.LinAlgError):
+        return None
+    gaps = log_p - (weights * log_q.detach()).reshape(len(values), -1).sum(-1)
+    if not math.isfinite(elbo := gaps.mean().item()):
+        return None
+    gradients = gradients / widened(weights, gradients)
+    slopes = torch.autograd.grad([values, log_q], probes, [gradients, -torch.ones_like(log_q)])
+    seen = weights[0] > 0
+    return _Survey(elbo, gaps.std().item(), [each.detach() for each in probes], slopes, seen)
+
+
+def _step(family: Family, survey: _Survey, size: float) -> Family:
+    """Move each member by the largest half, quarter and so on of its step that leaves it valid."""
+    result, waiting = family, survey.seen
+    for _ in range(_MOST_HALVINGS):
+        trial = family.matched(survey.probes, [size * slope for slope in survey.slopes])
+        ready = waiting
+        for field in vars(trial).values():
+            ready = ready & field.isfinite().reshape(*ready.shape, -1).all(-1)
+        result, waiting, size = trial.where(ready, result), waiting & ~ready, size / 2
+        if not waiting.any():
+            break
+    return result
