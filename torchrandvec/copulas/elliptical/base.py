@@ -15,7 +15,7 @@ from ...core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly
 from ...core.validation import require_shape
 from ...special.tails import Tails
 from ..base import Copula, Estimate, exact
-from ..cube import pick
+from ..cube import join, pick
 from ..quasi_monte_carlo import integrate
 from .bivariate import gain_over_countermonotone
 
@@ -64,6 +64,14 @@ class EllipticalCopula(Copula):
         """The same family and tails with another factor."""
         raise NotImplementedError
 
+    def _later_innovations(self, tails: Tails) -> Tails:
+        """`_rosenblatt` without its first coordinate, which it leaves as it is."""
+        raise NotImplementedError
+
+    def _later_coordinates(self, tails: Tails) -> Tails:
+        """The same of `_inverse_rosenblatt`."""
+        raise NotImplementedError
+
     def _pair(self, tails: Tails) -> tuple[Tensor, Tensor, Tensor]:
         """Quantiles `x exp(log_scale)` as `(x, log_scale, df)`, with one scale for each row."""
         raise NotImplementedError
@@ -77,7 +85,7 @@ class EllipticalCopula(Copula):
 
     @property
     def _correlation(self) -> Tensor:
-        return linalg.symmetrize(self._scale_tril @ self._scale_tril.mT)
+        return linalg.symmetrize(linalg.exact_matmul(self._scale_tril, self._scale_tril.mT))
 
     @property
     def _off_diagonal(self) -> Tensor:
@@ -101,16 +109,17 @@ class EllipticalCopula(Copula):
     def _draw_complement(self, shape: Size, generator: Generator | None) -> Tensor:
         return self._draw(shape, generator)
 
-    def _survival_cdf(self, tails: Tails, num_points: int) -> Estimate:
-        return self._cdf(tails, num_points)
+    def _rosenblatt(self, tails: Tails) -> Tails:
+        return _after_first(self._later_innovations, tails)
 
-    def _discordant_cdf(self, tails: Tails) -> Tensor:
-        reflected = self._with_factor(
-            self._scale_tril * (2 * linalg.identity_like(self._scale_tril) - 1)
-        )
-        second = torch.arange(2, device=self._like.device) == 1
-        sides = (torch.where(second, a, b) for a, b in zip(tails.flipped, tails))
-        return reflected._cdf(Tails(*sides), 0).value
+    def _inverse_rosenblatt(self, tails: Tails) -> Tails:
+        return _after_first(self._later_coordinates, tails)
+
+    def _rotated_cdf(self, flip: tuple[int, ...], tails: Tails, num_points: int) -> Estimate:
+        if len(flip) in (0, self._dim):
+            return self._cdf(tails, num_points)
+        signs = 1 - 2 * pick(linalg.identity_like(self._scale_tril), flip).sum(-1)
+        return self._with_factor(self._scale_tril * signs * signs[:, None])._cdf(tails, num_points)
 
     def _cdf(self, tails: Tails, num_points: int) -> Estimate:
         if self._dim == 1:
@@ -145,6 +154,13 @@ class EllipticalCopula(Copula):
         way = tails.log_odds - fixed.log_odds
         middle = fixed.log_odds + way / 2
         both_orders = Tails.of_log_odds(torch.stack([middle, middle.flip(-1)]))
-        log_slopes = self._rosenblatt(both_orders).log_lower[..., 1]
+        log_slopes = self._later_innovations(both_orders).log_lower[..., 0]
         log_slopes = log_slopes + both_orders.log_lower[..., 0] + both_orders.log_upper[..., 0]
         return value + (way * log_slopes.exp().movedim(0, -1)).sum(-1)
+
+
+def _after_first(later: Callable[[Tails], Tails], tails: Tails) -> Tails:
+    """The first coordinate of `tails`, followed by `later(tails)`."""
+    if tails.log_lower.shape[-1] == 1:
+        return tails
+    return Tails(*(join(own[..., :1], rest) for own, rest in zip(tails, later(tails))))

@@ -11,6 +11,7 @@ from ...core import linalg, noise
 from ...core.calls import public_call
 from ...core.distribution import comparable
 from ...core.linalg import triangular
+from ...core.linalg.observed import ObservedFactor
 from ...core.parameters import TensorLike, as_tensors
 from ...special.normal import normal_quantile, normal_tails
 from ...special.probit import normal_cdf, normal_icdf
@@ -120,15 +121,27 @@ class GaussianCopula(EllipticalCopula):
         gap = linalg.row_sums(x * x) - triangular.mahalanobis(self._scale_tril, x)
         return gap / 2 - linalg.half_log_det(self._scale_tril)
 
-    def _rosenblatt(self, tails: Tails) -> Tails:
-        return normal_tails(linalg.solve_lower(self._scale_tril, normal_quantile(tails)))
+    def _log_prob_observed(self, tails: Tails, observed: Tensor) -> Tensor:
+        x, factor = normal_quantile(tails), ObservedFactor(self._scale_tril, observed)
+        return linalg.row_sums(x * x - factor.whiten(x).square()) / 2 - factor.half_log_det
 
-    def _inverse_rosenblatt(self, tails: Tails) -> Tails:
-        return normal_tails(linalg.matvec(self._scale_tril, normal_quantile(tails)))
+    def _draw_missing(self, tails: Tails, observed: Tensor, generator: Generator | None) -> Tails:
+        x, factor = normal_quantile(tails), ObservedFactor(self._scale_tril, observed)
+        drawn = normal_tails(factor.complete(x, noise.normal(x.shape, x, generator)))
+        return Tails(*(torch.where(observed, a, b) for a, b in zip(tails, drawn)))
+
+    def _later_innovations(self, tails: Tails) -> Tails:
+        return normal_tails(linalg.solve_lower(self._scale_tril, normal_quantile(tails))[..., 1:])
+
+    def _later_coordinates(self, tails: Tails) -> Tails:
+        return normal_tails(linalg.matvec(self._scale_tril[..., 1:, :], normal_quantile(tails)))
 
     def _tail_dependence(self) -> tuple[Tensor, Tensor]:
         none = self._like.new_zeros(())
         return none, none
+
+    def _discordant_tail_dependence(self) -> Tensor:
+        return self._like.new_zeros(())
 
     def _with_factor(self, tril: Tensor) -> "GaussianCopula":
         return GaussianCopula(scale_tril=tril, validate_args=False)

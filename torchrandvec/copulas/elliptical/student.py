@@ -6,19 +6,20 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ...core import constraints, linalg, noise
-from ...core.backend.device import tuned
 from ...core.distribution import Parameter, once_per_call
+from ...core.linalg.observed import ObservedFactor
 from ...core.noise import gamma
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
-from ...core.validation import require, surely_finite
+from ...core.validation import require
 from ...special.normal import normal_quantile
-from ...special.stirling import log_gamma_ratio
 from ...special.student import scaled
+from ...special.student.formulas import Level
 from ...special.student.functions import StudentT
 from ...special.tails import Tails
 from ...vector.student import MultivariateStudentT
 from .. import fitting
 from ..cube import inside
+from . import student_density as density
 from .base import GAUSSIAN_DF, EllipticalCopula
 from .correlation import from_kendall
 
@@ -99,7 +100,7 @@ class TCopula(EllipticalCopula):
             x, log_scale = StudentT(df[..., None, None]).scaled_quantile(tails)
             tril = fitting.correlation_factor(scaled.by_row(x, log_scale)[0], df, start, ridge)
             law = TCopula(df[..., None], scale_tril=tril[..., None, :, :], validate_args=False)
-            return law._log_prob_at(x, log_scale).mean(-1) - fitting.penalty(tril, ridge), tril
+            return law._log_prob_tails(tails).mean(-1) - fitting.penalty(tril, ridge), tril
 
         if df is None:
             limit = 1 / _SMALLEST_FITTED_DF
@@ -136,22 +137,19 @@ class TCopula(EllipticalCopula):
         """The same in float64, where the squares of scaled quantiles cannot overflow."""
         return StudentT(self._finite_df.double()[..., None])
 
-    @once_per_call
-    def _innovations(self) -> list[StudentT]:
+    @property
+    def _innovation_df(self) -> Tensor:
         """Given the `j` before it, `z[j]` is a multiple of a t variable with `df + j` degrees."""
-        return [StudentT(self._finite_df + j) for j in range(self._dim)]
+        df = self._finite_df
+        return df[..., None] + torch.arange(self._dim, dtype=df.dtype, device=df.device)
 
     @once_per_call
     def _log_constant(self) -> Tensor:
-        half = self._finite_df.double() / 2
-        ratio = log_gamma_ratio(half, self._dim / 2) - self._dim * log_gamma_ratio(half, 0.5)
-        return ratio - linalg.half_log_det(self._scale_tril)
+        constant = density.log_constant(self._finite_df, self._dim)
+        return constant - linalg.half_log_det(self._scale_tril)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        normal, log_stretch = self._draw_scores(shape, generator)
-        if tuned(normal, log_stretch) and surely_finite(x := normal * log_stretch.exp()):
-            return inside(self._margin.cdf(x))
-        return inside(self._margin.cdf(normal, log_stretch))
+        return inside(self._margin.scaled_cdf(*self._draw_scores(shape, generator)))
 
     def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
         return self._margin.tails(*self._draw_scores(shape, generator))
@@ -161,73 +159,85 @@ class TCopula(EllipticalCopula):
         half = self._finite_df / 2
         log_stretch = (half.log() - gamma.log_gamma(half, shape, generator)) / 2
         z = noise.normal(shape + self.event_shape, self._like, generator)
-        return linalg.matvec(self._scale_tril, z), log_stretch[..., None]
+        return linalg.strided_matvec(self._scale_tril, z), log_stretch[..., None]
 
     def _draw_given(
         self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
     ) -> Tails:
-        k, df = given.log_lower.shape[-1], self._finite_df.double()
-        tril = self._factor_of(order).double()
+        k, tril = given.log_lower.shape[-1], self._factor_of(order).double()
         x, log_scale = scaled.by_row(*self._wide_quantile(given))
         known = linalg.solve_lower(tril[..., :k, :k], x)
-        chi_square = 2 * gamma.gamma((df + k) / 2, shape, generator)
-        stretch = ((df * (-2 * log_scale).exp() + known.square().sum(-1)) / chi_square).sqrt()
-        z = noise.normal((*shape, self._dim - k), tril, generator) * stretch[..., None]
+        z = self._spread_given(known, log_scale, k, (*shape, self._dim - k), generator)
         rest = linalg.matvec(tril[..., k:, :k], known) + linalg.matvec(tril[..., k:, k:], z)
         tails = self._wide_margin.tails(rest, log_scale[..., None])
         return Tails(*(each.to(self._df.dtype) for each in tails))
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        if tuned(value, self._df, self._scale_tril):
-            direct = self._log_prob_at(self._margin.icdf(value))
-            if surely_finite(direct):
-                return direct
-        return self._log_prob_tails(Tails.of(value.double()))
+        kernel = density.log_kernel(Level.of_probability, self._finite_df, self._scale_tril, value)
+        return kernel + self._log_constant
 
     def _log_prob_tails(self, tails: Tails) -> Tensor:
-        return self._log_prob_at(*self._wide_quantile(tails)).to(self._df.dtype)
+        kernel = density.log_kernel(density.of_sides, self._finite_df, self._scale_tril, *tails)
+        return kernel + self._log_constant
 
-    def _log_prob_at(self, x: Tensor, log_scale: Tensor | None = None) -> Tensor:
-        """The log density at the quantiles `x exp(log_scale)`, in their dtype."""
-        df, tril = self._finite_df.to(x.dtype), self._scale_tril.to(x.dtype)
-        singles = linalg.row_sums(torch.log1p(x * x / df[..., None]))
-        row_scale: Tensor | float = 0.0
-        if log_scale is not None:
-            singles = singles + 2 * log_scale.expand(x.shape).sum(-1)
-            x, row_scale = scaled.by_row(x, log_scale)
-        joint = torch.log1p(linalg.mahalanobis(tril, x) / df) + 2 * row_scale
-        kernel = (df + 1) / 2 * singles - (df + self._dim) / 2 * joint
-        return kernel + self._log_constant.to(x.dtype)
+    def _log_prob_observed(self, tails: Tails, observed: Tensor) -> Tensor:
+        return density.log_observed(self._finite_df, self._scale_tril, tails, observed)
+
+    def _draw_missing(self, tails: Tails, observed: Tensor, generator: Generator | None) -> Tails:
+        factor = ObservedFactor(self._scale_tril.double(), observed)
+        x, log_scale = scaled.by_row(*self._wide_quantile(tails))
+        z = self._spread_given(factor.whiten(x), log_scale, observed.sum(-1), x.shape, generator)
+        drawn = self._wide_margin.tails(factor.complete(x, z), log_scale[..., None])
+        return Tails(*(torch.where(observed, a, b.to(a.dtype)) for a, b in zip(tails, drawn)))
+
+    def _spread_given(
+        self,
+        known: Tensor,
+        log_scale: Tensor,
+        count: Tensor | int,
+        shape: tuple[int, ...],
+        generator: Generator | None,
+    ) -> Tensor:
+        """Further coordinates of `z`, given `count` of them. Both are over `exp(log_scale)`."""
+        df = self._finite_df.double()
+        chi_square = 2 * gamma.gamma((df + count) / 2, shape[:-1], generator)
+        stretch = ((df * (-2 * log_scale).exp() + known.square().sum(-1)) / chi_square).sqrt()
+        return noise.normal(shape, known, generator) * stretch[..., None]
 
     def _wide_quantile(self, tails: Tails) -> tuple[Tensor, Tensor]:
-        return self._wide_margin.scaled_quantile(Tails(*(each.double() for each in tails)))
+        return self._wide_margin.scaled_quantile(tails)
 
-    def _rosenblatt(self, tails: Tails) -> Tails:
+    def _later_innovations(self, tails: Tails) -> Tails:
         df, inverse = self._finite_df, linalg.invert_lower(self._scale_tril)
         z, log_scale = scaled.lower_product(inverse, *self._wide_quantile(tails))
-        # `spread` is `df` plus the squares of the `z` so far, in units of `exp(2 unit)`.
-        spread, unit, columns = df, torch.zeros_like(df), []
-        for j, innovation in enumerate(self._innovations):
-            rise = log_scale[..., j] - unit
-            columns.append(innovation.tails(z[..., j] * ((df + j) / spread).sqrt(), rise))
-            spread, unit = spread * (-2 * rise).exp() + z[..., j].square(), log_scale[..., j]
-        return Tails(*(torch.stack(side, -1) for side in zip(*columns)))
+        rises = log_scale.diff(dim=-1, prepend=torch.zeros_like(log_scale[..., :1]))
+        # Each is `df` plus the squares of the `z` so far, in units of the latest one's scale.
+        spreads = [df]
+        for j in range(self._dim - 1):
+            spreads.append(spreads[-1] * (-2 * rises[..., j]).exp() + z[..., j].square())
+        later = self._innovation_df[..., 1:]
+        t = z[..., 1:] * (later / torch.stack(spreads[1:], -1)).sqrt()
+        return StudentT(later).tails(t, rises[..., 1:])
 
-    def _inverse_rosenblatt(self, tails: Tails) -> Tails:
-        df, z, log_scales = self._finite_df, [], []
-        log_spread = torch.zeros_like(df)  # of sqrt(1 + |z[:j]|^2 / df)
-        for j, innovation in enumerate(self._innovations):
-            t, log_scale = innovation.scaled_quantile(Tails(*(each[..., j] for each in tails)))
-            z.append(t * (df / (df + j)).sqrt())
-            log_scales.append((log_scale + log_spread).expand(t.shape))
-            log_spread = log_spread + log_scale + torch.log1p(t * t / (df + j)) / 2
-        x = scaled.lower_product(self._scale_tril, torch.stack(z, -1), torch.stack(log_scales, -1))
-        return self._margin.tails(*x)
+    def _later_coordinates(self, tails: Tails) -> Tails:
+        df, degrees = self._finite_df[..., None], self._innovation_df
+        t, log_scale = StudentT(degrees).scaled_quantile(tails)
+        # The sums of these are the logarithms of sqrt(1 + |z[:j]|^2 / df).
+        steps = (log_scale + torch.log1p(t * t / degrees) / 2)[..., :-1]
+        log_scale = log_scale + torch.nn.functional.pad(steps.cumsum(-1), (1, 0))
+        x, log_scale = scaled.lower_product(self._scale_tril, t * (df / degrees).sqrt(), log_scale)
+        return self._margin.tails(x[..., 1:], log_scale[..., 1:])
 
     def _tail_dependence(self) -> tuple[Tensor, Tensor]:
-        df, rho = self._finite_df[..., None, None] + 1, self._off_diagonal
-        both = 2 * StudentT(df).cdf(-(df * (1 - rho) / (1 + rho)).sqrt())
+        both = self._corner_share(self._off_diagonal)
         return both, both
+
+    def _discordant_tail_dependence(self) -> Tensor:
+        return self._corner_share(-self._off_diagonal)
+
+    def _corner_share(self, rho: Tensor) -> Tensor:
+        df = self._finite_df.double()[..., None, None] + 1
+        return 2 * StudentT(df).cdf(-(df * (1 - rho) / (1 + rho)).sqrt()).to(rho.dtype)
 
     def _with_factor(self, tril: Tensor) -> "TCopula":
         return TCopula(self._df, scale_tril=tril, validate_args=False)
@@ -236,7 +246,7 @@ class TCopula(EllipticalCopula):
         return *scaled.by_row(*self._wide_quantile(tails)), self._finite_df
 
     def _chance_along_path(self, tails: Tails, tril: Tensor) -> Callable[[Tensor], Tensor]:
-        df, (first, *later) = self._finite_df, self._innovations
+        df, (first, *later) = self._finite_df, map(StudentT, self._innovation_df.unbind(-1))
         x, log_scale = torch.broadcast_tensors(*self._wide_quantile(tails))
 
         def chance_along(w: Tensor) -> Tensor:

@@ -1,0 +1,53 @@
+"""Work on a batch whose parameters vary along its short axes, with or without gradients."""
+
+import itertools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..backend.device import on_host
+from ..parameters import broadcast_shapes
+from .blocks import block_rows
+
+_LONG = 64  # numbers, from which the overhead of one run of a CPU kernel no longer counts
+
+
+def longest_innermost(tensor: Tensor) -> Tensor:
+    """The same tensor, on a CPU with its longest axis contiguous, as later results will have it.
+
+    torch's CPU kernels vectorise along the innermost axis only, unless nothing broadcasts.
+    """
+    if tensor.dim() < 2 or not on_host(tensor) or not tensor.shape[-1] < _LONG <= max(tensor.shape):
+        return tensor
+    axis = tensor.shape.index(max(tensor.shape))
+    return tensor.movedim(axis, -1).contiguous().movedim(-1, axis)
+
+
+def map_long_axis(
+    function: Callable[..., Tensor], *tensors: Tensor, cost: int, extra: int = 0, event_dim: int = 0
+) -> Tensor:
+    """`function(*tensors)` in blocks along the longest batch axis. Nothing is expanded.
+
+    Args:
+        function: maps tensors with `event_dim` axes after their batch to one number for each
+            member of the broadcast batch.
+        cost: how many numbers its temporaries hold for each member.
+        extra: how many more they hold in all.
+    """
+    batches = [each.shape[: each.dim() - event_dim] for each in tensors]
+    shape = broadcast_shapes({str(i): each for i, each in enumerate(batches)})
+    rows = max(shape, default=0)
+    if rows < 2 or not on_host(tensors[0]):
+        return function(*tensors)
+    step = block_rows(rows, (cost * shape.numel() + extra) // rows)
+    if step >= rows:
+        return function(*tensors)
+    axis = shape.index(rows) - len(shape)
+    parts = [
+        tensor.split(step, axis - event_dim)
+        if len(batch) >= -axis and batch[axis] > 1
+        else itertools.repeat(tensor)
+        for tensor, batch in zip(tensors, batches)
+    ]
+    return torch.cat([function(*block) for block in zip(*parts)], axis)

@@ -1,0 +1,120 @@
+"""Three smooth functions of a point and of `df`, which between them hold the whole t law.
+
+With `y = |x| / sqrt(df + x^2)` and `w = (df + OFFSET)^(-1/2)`:
+
+- `P(|T| > |x|) = (1 + x^2 / df)^(-df / 2) / (1 + df w y excess)`.
+- `df w y drift` is the derivative of `log(1 + df w y excess)` in `log df`, at a fixed `y`.
+- If that probability is `exp(-depth)`, then `|x| = exp(depth / df) sqrt(df / (1 + t)) w t size`,
+  where `t = (1 - exp(-2 depth / df)) / (GAP w^2)`.
+
+What decays or grows has been factored out, and the variables map every point and every `df`,
+infinite ones too, into a square. So one Chebyshev series of each function has no limit to its
+range. A product with the terms in `df` turns it into a polynomial in the point.
+"""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.backend.device import tuned
+from ...core.backend.tables import Table
+
+FILE = Path(__file__).with_name("tables.npz")
+OFFSET = 1 + 2.0**-20  # above 1, so that `acos` has a slope at every `df`
+POLE, GAP = 0.25, 1.4  # these make the series converge fastest
+
+
+class _Tables:
+    """The series cut off at a dtype's rounding, as `(power of the point, order in df)`."""
+
+    def __init__(self, orders: int, tail_terms: int, size_terms: int) -> None:
+        excess, drift, size = (_series()[name][:orders] for name in ("excess", "drift", "size"))
+        signs = (-1.0) ** np.arange(excess.shape[1])
+        centre = np.stack([excess @ signs, drift @ signs])
+        excess, drift = _powers(excess, tail_terms), _powers(drift, tail_terms)
+        self.doubled_orders = Table(2 * np.arange(orders)[:, None])
+        self.centre, self.excess = Table(centre), Table(excess)
+        self.size = Table(_powers(size, size_terms))
+        self.all_of_tail = Table(
+            np.vstack([centre, np.hstack([excess, drift]).reshape(-1, orders)])
+        )
+
+
+@functools.cache
+def _series() -> dict[str, np.ndarray]:
+    with np.load(FILE) as stored:
+        return dict(stored)
+
+
+def _powers(series: np.ndarray, terms: int) -> np.ndarray:
+    """The terms fall fast enough for Horner's rule to be as accurate as Clenshaw's."""
+    basis = np.eye(terms)
+    for k in range(2, terms):
+        basis[k] = 2 * np.roll(basis[k - 1], 1) - basis[k - 2]
+    return (series[:, :terms] @ basis).T
+
+
+_TABLES = {torch.float32: _Tables(24, 12, 14), torch.float64: _Tables(50, 24, 34)}
+
+
+class Expansion:
+    """The tabulated functions at a finite `df`, in its dtype and in differentiable operations."""
+
+    def __init__(self, df: Tensor) -> None:
+        self.df, self._tables = df, _TABLES[df.dtype]
+        # Products in float64 are out of the reach of TF32.
+        shifted = df.double() + OFFSET
+        angles = shifted.pow(-1 / 16).acos().reshape(-1)
+        self._terms = (self._tables.doubled_orders.like(angles) * angles).cos()
+        self._shifted = shifted.to(df.dtype)
+        self._width = self._shifted.rsqrt()
+
+    def centre(self) -> tuple[Tensor, Tensor]:
+        """The density at zero, and the derivative of its logarithm in `log df`."""
+        excess, drift = self._coefficients(self._tables.centre).unbind()
+        return excess * self._width * self.df.sqrt() / 2, drift / excess - 0.5
+
+    def excess(self, y: Tensor) -> Tensor:
+        """`df w excess`."""
+        powers = self._coefficients(self._tables.excess) * (self.df * self._width)
+        return _horner(powers.unbind(), self._tail_variable(y))
+
+    def excess_and_drift(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`df w excess` at zero and at `y`, and `df w drift` at `y`."""
+        rows = self._coefficients(self._tables.all_of_tail) * (self.df * self._width)
+        padding = (1,) * (y.dim() - self.df.dim())
+        centre, *powers = rows.view(len(rows) // 2, 2, *padding, *self.df.shape).unbind()
+        excess, drift = _horner(powers, self._tail_variable(y)).unbind()
+        return centre[0], excess, drift
+
+    def damped_size(self, fall: Tensor) -> Tensor:
+        """`|x| exp(-depth / df)`, from `fall = exp(-2 depth / df) - 1`."""
+        stretch = self._shifted / -GAP
+        t = fall * stretch
+        root = (t + 1).rsqrt()
+        # The variable is linear in (1 + t)^(-1/8), from -1 at the centre to 1 at infinity.
+        half_span = (1 - (1 - stretch).pow(-1 / 8)) / 2
+        variable = ((1 - root.rsqrt().rsqrt()) / half_span).sub_(1)
+        powers = self._coefficients(self._tables.size) * (self.df.sqrt() * self._width)
+        return _horner(powers.unbind(), variable) * (t * root)
+
+    def _coefficients(self, table: Table) -> Tensor:
+        rows = (table.like(self._terms) @ self._terms).to(self.df.dtype)
+        return rows.view(len(rows), *self.df.shape)
+
+    def _tail_variable(self, y: Tensor) -> Tensor:
+        """From -1 to 1. For large `df` it spreads out the small `y` at which `x` is about 1."""
+        span = 2 * (self._width + POLE)
+        return (y * span / torch.add(self._width, y, alpha=POLE)).sub_(1)
+
+
+def _horner(powers: Sequence[Tensor], variable: Tensor) -> Tensor:
+    total = (variable * powers[-1]).add_(powers[-2])
+    out = total if tuned(total) else None
+    for power in powers[-3::-1]:
+        total = torch.addcmul(power, total, variable, out=out)
+    return total
