@@ -87,10 +87,11 @@ class Meter(TorchDispatchMode):
         self.live -= size
 
 
-def measure(call):
+def measure(call, warm_up=True):
     """The `Meter` of a call on the accelerator path, once its constant tables exist."""
     with accelerator_path():
-        call()
+        if warm_up:
+            call()
         with Meter() as meter:
             call()
     return meter

@@ -22,6 +22,7 @@ from tests.support.mock_device import second_device
 from tests.support.tf32 import TF32
 from torchrandvec.core.backend.device import accelerator_path
 from torchrandvec.core.cpu import blocks
+from torchrandvec.core.stock.casting import map_tensors
 
 
 def divergence(p, q):
@@ -83,7 +84,7 @@ def test_fit_on_a_device(case):
     expected = case.cls.fit(x, **arguments).log_prob(x)
     with second_device() as device:
         there = x.to(device)
-        fitted = case.cls.fit(there, **{name: each.to(device) for name, each in arguments.items()})
+        fitted = case.cls.fit(there, **map_tensors(arguments, lambda each: each.to(device)))
         assert_close(fitted.log_prob(there).cpu(), expected, rtol=1e-4, atol=1e-4)
 
 

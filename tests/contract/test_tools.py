@@ -105,12 +105,18 @@ def test_a_traced_density_takes_another_number_of_rows_or_raises(case):
     assert_close(got, law.log_prob(x))
 
 
+def shape_or_value(argument):
+    if torch.is_tensor(argument):
+        return argument.shape
+    return list(argument) if isinstance(argument, tuple) else argument
+
+
 @for_cases()
 def test_infer_shapes(case):
     law = case.make(case.values(batch_shape=(2, 3)))
     parameters = inspect.signature(case.cls).parameters
     arguments = {
-        name: each.shape if torch.is_tensor(each) else each
+        name: shape_or_value(each)
         for name, each in law._arguments.items()
         if name in parameters and name != "device"
     }

@@ -23,15 +23,22 @@ def scores_any_value(case):
     return has_density(case) and has_parameters(case) and not case.moves_support
 
 
-def hierarchy(case, observed):
-    """Each parameter moves with a latent of its own, and the site `z` is observed or latent."""
+def hierarchy(case, observed, held=()):
+    """Each parameter moves with a latent of its own, and the site `z` is observed or latent.
+
+    Pyro's samplers and guides fix a latent's support once, so what would move it can be `held`.
+    """
     data = case.make().sample((3,))
     zero = torch.zeros((), dtype=torch.float64)
     maps = {name: transform_to(free.constraint) for name, free in case.free.items()}
-    lines = {name: (maps[name].inv(f.tensor()), direction(f)) for name, f in case.free.items()}
+    lines = {
+        name: (maps[name].inv(f.tensor()), direction(f))
+        for name, f in case.free.items()
+        if name not in held
+    }
 
     def model():
-        values = {
+        values = case.values() | {
             name: maps[name](start + 0.3 * pyro.sample(name, dist.Normal(zero, 1.0)).tanh() * step)
             for name, (start, step) in lines.items()
         }
@@ -56,7 +63,7 @@ def test_every_dependency_is_found(case):
 @pytest.mark.parametrize("name", ["AutoStructured", "AutoGaussian"])
 @pytest.mark.usefixtures("float64_by_default")  # the guides make parameters of the default dtype
 def test_structured_autoguides(case, name):
-    model = hierarchy(case, observed=not is_latent(case))
+    model = hierarchy(case, not is_latent(case), held=case.moves_support)
     assert_trains(model, getattr(autoguide, name)(model), steps=1)
 
 
@@ -89,7 +96,7 @@ def is_traceable(case):
 @for_cases(is_traceable)
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 def test_nuts_has_the_same_potential_when_compiled(case):
-    model = hierarchy(case, observed=not is_latent(case))
+    model = hierarchy(case, not is_latent(case), held=case.moves_support)
     with pyro.validation_enabled(False):  # as `MCMC.run` has it
         start, eager, *_ = initialize_model(model)
         compiled = initialize_model(model, jit_compile=True, initial_params=start)[1]

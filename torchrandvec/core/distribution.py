@@ -167,7 +167,7 @@ class Distribution(TorchDistribution):
                 self._validate_sample(value)
 
         with explained_by(locate):
-            result = map_rows(score, rows, rows=len(rows), row_elements=self._numbers_per_draw)
+            result = map_rows(score, rows, rows=len(rows), row_elements=self._numbers_per_density)
         return result.reshape(outer + result.shape[1:])
 
     def _checked_log_prob(self, value: Tensor) -> Tensor:
@@ -252,6 +252,11 @@ class Distribution(TorchDistribution):
         """How many numbers one draw of the unexpanded batch works on."""
         return self._parameter_shape.numel() * self._event_shape.numel()
 
+    @property
+    def _numbers_per_density(self) -> int:
+        """The same for scoring one value, which is less where a matrix product does it."""
+        return self._numbers_per_draw
+
     def _splits(self, outer: Size, value: Tensor | None = None) -> bool:
         """Whether to work in blocks over axes of shape `outer`, which share their parameters.
 
@@ -261,7 +266,8 @@ class Distribution(TorchDistribution):
         if not (outer and self._splits_into_blocks):
             return False
         rows = math.prod(outer)
-        if block_rows(rows, self._numbers_per_draw, self._like) >= rows:
+        numbers = self._numbers_per_draw if value is None else self._numbers_per_density
+        if block_rows(rows, numbers, self._like) >= rows:
             return False
         return value is None or not (
             on_host(value) and needs_grad(value, *storage.tensors_in(self))

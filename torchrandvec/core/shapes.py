@@ -29,7 +29,7 @@ def infer_shapes(cls: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tup
     try:
         with torch.device("meta"):
             law = cls(**{**stand_ins, "validate_args": False})
-    except RuntimeError as error:
+    except (RuntimeError, ValueError) as error:
         if "meta" not in str(error).lower():
             raise
         raise NotImplementedError(

@@ -1,6 +1,7 @@
 """Refusals that name the argument, what was expected and what came."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -67,6 +68,15 @@ def require_that(name: str, value: Tensor, met: Tensor, expected: str) -> None:
     On a device the error comes when the public call ends, so that all its checks share one wait.
     """
     expect(met, lambda: _refuse(name, value, met, expected))
+
+
+def require_all(met: Tensor, message: Callable[[], str]) -> None:
+    """`require_that` with a message of the caller's, which is only made if it is needed."""
+
+    def refuse() -> None:
+        raise ValueError(message())
+
+    expect(met, refuse)
 
 
 def _refuse(name: str, value: Tensor, met: Tensor, expected: str) -> None:

@@ -68,5 +68,7 @@ def _mapped(item: Any, convert: Convert, copies: list[tuple[Any, Any]]) -> Any:
     copies.append((item, copy))
     if isinstance(item, Transform) and not isinstance(state.get("_inv"), Transform):
         state["_inv"] = None  # a weak reference to the original's inverse
+    for name in state.keys() & {"_batch_shape", "_event_shape"}:
+        state[name] = torch.Size(state[name])  # a tuple, if Pyro was tracking provenance
     vars(copy).update(_mapped(state, convert, copies))
     return copy
