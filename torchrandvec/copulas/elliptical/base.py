@@ -15,7 +15,7 @@ from ...core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly
 from ...core.validation import require_shape
 from ...special.tails import Tails
 from ..base import Copula, Estimate, exact
-from ..cube import join, pick
+from ..cube import join_tails, pick
 from ..quasi_monte_carlo import integrate
 from .bivariate import gain_over_countermonotone
 
@@ -163,4 +163,4 @@ def _after_first(later: Callable[[Tails], Tails], tails: Tails) -> Tails:
     """The first coordinate of `tails`, followed by `later(tails)`."""
     if tails.log_lower.shape[-1] == 1:
         return tails
-    return Tails(*(join(own[..., :1], rest) for own, rest in zip(tails, later(tails))))
+    return join_tails(Tails(*(each[..., :1] for each in tails)), later(tails))

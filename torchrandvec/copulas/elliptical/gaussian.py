@@ -20,6 +20,7 @@ from .. import fitting
 from ..cube import inside
 from .base import GAUSSIAN_DF, EllipticalCopula
 from .correlation import from_kendall, from_spearman
+from .estimation import Likelihood
 
 
 class GaussianCopula(EllipticalCopula):
@@ -78,10 +79,9 @@ class GaussianCopula(EllipticalCopula):
 
     @classmethod
     def _fit(cls, tails: Tails, dtype: torch.dtype, validate_args: bool | None) -> "GaussianCopula":
-        x, ridge = normal_quantile(tails), fitting.RIDGE[dtype]
-        start = fitting.starting_factor(x, ridge)
-        tril = fitting.correlation_factor(x, x.new_full((), GAUSSIAN_DF), start, ridge)
-        fitting.warn_if(fitting.held_by_penalty(tril, ridge), "the correlations turn singular")
+        likelihood = Likelihood(tails, dtype)
+        tril = likelihood.gaussian_factor()
+        fitting.warn_if(likelihood.held_by_penalty(tril), "the correlations turn singular")
         return cls(scale_tril=tril.to(dtype), validate_args=validate_args)
 
     def spearman_rho(self) -> Tensor:

@@ -11,7 +11,6 @@ from ...core.linalg.observed import ObservedFactor
 from ...core.noise import gamma
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ...core.validation import require
-from ...special.normal import normal_quantile
 from ...special.student import scaled
 from ...special.student.formulas import Level
 from ...special.student.functions import StudentT
@@ -22,8 +21,7 @@ from ..cube import inside
 from . import student_density as density
 from .base import GAUSSIAN_DF, EllipticalCopula
 from .correlation import from_kendall
-
-_SMALLEST_FITTED_DF = 0.1
+from .estimation import SMALLEST_DF, Likelihood
 
 
 class TCopula(EllipticalCopula):
@@ -91,29 +89,16 @@ class TCopula(EllipticalCopula):
         validate_args: bool | None,
         df: TensorLike | None = None,
     ) -> "TCopula":
-        ridge = fitting.RIDGE[dtype]
-        start = fitting.starting_factor(normal_quantile(tails), ridge)
-
-        def profile(df: Tensor) -> tuple[Tensor, Tensor]:
-            """The mean log density at the best factor for this `df`, and that factor."""
-            df = df.clamp_max(GAUSSIAN_DF)
-            x, log_scale = StudentT(df[..., None, None]).scaled_quantile(tails)
-            tril = fitting.correlation_factor(scaled.by_row(x, log_scale)[0], df, start, ridge)
-            law = TCopula(df[..., None], scale_tril=tril[..., None, :, :], validate_args=False)
-            return law._log_prob_tails(tails).mean(-1) - fitting.penalty(tril, ridge), tril
-
+        likelihood = Likelihood(tails, dtype)
         if df is None:
-            limit = 1 / _SMALLEST_FITTED_DF
-            inverse = fitting.maximize(lambda s: profile(1 / s)[0], tails, unit=0.05, limit=limit)
-            fitting.warn_if(inverse >= limit, f"df falls below {_SMALLEST_FITTED_DF}")
-            df = 1 / inverse
+            df, tril = likelihood.student_df_and_factor()
+            fitting.warn_if(df <= SMALLEST_DF, f"df falls below {SMALLEST_DF}")
         else:
             df = as_tensors(u=tails.log_lower, df=df)[1].detach()
             require("df", df, constraints.positive_or_infinite)
-            shape = broadcast_shapes({"u": start.shape[:-2], "df": df.shape})
-            start = start.expand(*shape, -1, -1)
-        tril = profile(df)[1]
-        fitting.warn_if(fitting.held_by_penalty(tril, ridge), "the correlations turn singular")
+            broadcast_shapes({"u": tails.log_lower.shape[:-2], "df": df.shape})
+            tril = likelihood.student_factor(df)
+        fitting.warn_if(likelihood.held_by_penalty(tril), "the correlations turn singular")
         return cls(df.to(dtype), scale_tril=tril.to(dtype), validate_args=validate_args)
 
     def entropy(self) -> Tensor:

@@ -14,7 +14,7 @@ from ...core import linalg
 from ...core.cpu.long_axis import longest_innermost, map_long_axis
 from ...core.linalg import triangular
 from ...core.linalg.observed import ObservedFactor
-from ...special.student.formulas import DF_COST, POINT_COST, Level, log_peak_ratio, quantile_at
+from ...special.student.formulas import DF_COST, Level, log_peak_ratio, quantile_at
 from ...special.tails import Tails
 
 
@@ -30,7 +30,7 @@ def log_kernel(read: Callable[..., Level], df: Tensor, tril: Tensor, *rows: Tens
         return _kernel(level, df[..., 0, 0], lambda x: triangular.mahalanobis(tril, x), None)
 
     columns = (each[..., None] for each in rows)
-    cost, extra = POINT_COST * tril.shape[-1], DF_COST * df.numel()
+    cost, extra = tril.shape[-1], DF_COST * df.numel()
     return map_long_axis(
         block, df[..., None, None], tril, *columns, cost=cost, extra=extra, event_dim=2
     )

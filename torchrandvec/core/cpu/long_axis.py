@@ -10,6 +10,7 @@ from ..backend.device import on_host
 from ..parameters import broadcast_shapes
 from .blocks import block_rows
 
+_CACHE_WEIGHT = 4  # keeps the operands of a long polynomial in a CPU's second-level cache
 _LONG = 64  # numbers, from which the overhead of one run of a CPU kernel no longer counts
 
 
@@ -25,7 +26,11 @@ def longest_innermost(tensor: Tensor) -> Tensor:
 
 
 def map_long_axis(
-    function: Callable[..., Tensor], *tensors: Tensor, cost: int, extra: int = 0, event_dim: int = 0
+    function: Callable[..., Tensor],
+    *tensors: Tensor,
+    cost: int = 1,
+    extra: int = 0,
+    event_dim: int = 0,
 ) -> Tensor:
     """`function(*tensors)` in blocks along the longest batch axis. Nothing is expanded.
 
@@ -38,9 +43,10 @@ def map_long_axis(
     batches = [each.shape[: each.dim() - event_dim] for each in tensors]
     shape = broadcast_shapes({str(i): each for i, each in enumerate(batches)})
     rows = max(shape, default=0)
-    if rows < 2 or not on_host(tensors[0]):
+    if rows < 2:
         return function(*tensors)
-    step = block_rows(rows, (cost * shape.numel() + extra) // rows)
+    work = cost * shape.numel() * (_CACHE_WEIGHT if on_host(tensors[0]) else 1) + extra
+    step = block_rows(rows, work // rows, tensors[0])
     if step >= rows:
         return function(*tensors)
     axis = shape.index(rows) - len(shape)

@@ -16,7 +16,7 @@ from ...core.backend.kept_slopes import attach_kept_slopes
 from ..tails import Tails
 from .tables import Expansion
 
-POINT_COST, DF_COST = 4, 32  # the weights of a point and of a `df` in a block
+DF_COST = 48  # numbers in a temporary, for each `df`
 _FAR = 1e9  # beyond this ratio to `sqrt(df)`, the tail is a power of the point to rounding
 
 

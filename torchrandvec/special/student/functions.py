@@ -15,7 +15,7 @@ from ..arguments import DEGREES, PROBABILITY, REAL, checked
 from ..branches import keeping_infinities
 from ..tails import Tails
 from . import formulas
-from .formulas import DF_COST, POINT_COST, Level
+from .formulas import DF_COST, Level
 
 # These stand for infinity: the law differs from the normal by about `x^4 / df`.
 _LARGEST_DF = {torch.float32: 1e20, torch.float64: 1e60}
@@ -116,7 +116,7 @@ class StudentT:
             points = [each.to(df.dtype) for each in points]
             return formula(*(map(longest_innermost, points) if df.numel() > 1 else points), df)
 
-        return map_long_axis(block, *points, df, cost=POINT_COST, extra=DF_COST * df.numel())
+        return map_long_axis(block, *points, df, extra=DF_COST * df.numel())
 
 
 def _unscaled(level: Level, df: Tensor) -> Tensor:
