@@ -10,7 +10,7 @@ import torchrandvec as rv
 from tests.support.cases import seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
-from torchrandvec.frames import haar
+from torchrandvec.core.noise import haar
 
 DOUBLE = {"dtype": torch.float64}
 

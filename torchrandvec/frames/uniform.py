@@ -10,8 +10,8 @@ from torch.distributions import register_kl
 from ..core import constraints
 from ..core.constraints import log_stiefel_volume, special_orthogonal
 from ..core.distribution import Distribution, comparable
+from ..core.noise.haar import draw_frames
 from ..core.parameters import Device, as_count, working_dtype
-from .haar import draw_frames
 
 
 class _UniformFrame(Distribution):

@@ -37,4 +37,4 @@ def polar(matrix: TensorLike, *, validate_args: bool | None = None) -> tuple[Ten
         require_finite("matrix", matrix)
     wide = matrix.shape[-2] < matrix.shape[-1]
     frame = polar_frame(matrix.mT).mT if wide else polar_frame(matrix)
-    return frame, linalg.symmetrize(frame.mT @ matrix)
+    return frame, linalg.symmetrize(linalg.exact_matmul(frame.mT, matrix))

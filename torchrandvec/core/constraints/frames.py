@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
+from .. import linalg
 from ..backend.precision import full_precision
 from ..linalg.polar import polar_frame
 from .base import Bijection, Constraint, every_entry, register_map
@@ -20,17 +21,20 @@ class Stiefel(Constraint):
     event_dim = 2
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
-        identity = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
-        error = (value.mT @ value - identity).abs()
-        return {"a matrix with orthonormal columns": every_entry(error <= tolerance)}
+        products = linalg.exact_matmul(value.mT, value)
+        near = (products - linalg.identity_like(products)).abs() <= tolerance
+        return {
+            "a matrix with orthonormal columns, each of length 1": linalg.diagonal(near).all(-1),
+            "a matrix with orthonormal columns, at right angles to each other": every_entry(near),
+        }
 
 
 class SpecialOrthogonal(Stiefel):
     """Rotations: orthogonal matrices of determinant 1."""
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
-        rotation = torch.linalg.det(value) > 0
-        return {**super().conditions(value, tolerance), "a rotation (determinant 1)": rotation}
+        proper = {"a rotation (determinant 1), not a reflection": torch.linalg.det(value) > 0}
+        return super().conditions(value, tolerance) | proper
 
 
 stiefel = Stiefel()
@@ -62,7 +66,7 @@ def _log_wishart_root(point: Tensor, extra: int, precision: float) -> Tensor:
     if n == k:
         log_det = 2 * torch.linalg.slogdet(point).logabsdet
     else:
-        log_det = torch.linalg.slogdet(point.mT @ point).logabsdet
+        log_det = torch.linalg.slogdet(linalg.exact_matmul(point.mT, point)).logabsdet
     moment = _log_multigamma((n + extra) / 2, k) - _log_multigamma(n / 2, k)
     return (normal + extra * (log_det + k * math.log(precision / 2))) / 2 - moment
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import linalg
 from ..backend.derivatives import refuse_nested_forward_mode
 from ..backend.device import needs_grad
+from .products import exact_matmul
 from .solvers import eigh
 
 
@@ -24,8 +25,11 @@ def polar_frame(matrix: Tensor) -> Tensor:
 
 
 def refine_frame(frame: Tensor) -> Tensor:
-    """One Newton-Schulz step, which squares the error of nearly orthonormal columns."""
-    return 1.5 * frame - 0.5 * (frame @ (frame.mT @ frame))
+    """One Newton-Schulz step, in float64, which squares the error of nearly orthonormal columns."""
+    stack = frame.reshape(-1, *frame.shape[-2:]).double()
+    identity = linalg.identity_like(stack)
+    step = torch.baddbmm(identity, stack.mT, stack, beta=1.5, alpha=-0.5)
+    return (stack @ step).view(frame.shape)
 
 
 def split_finite(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,7 +61,7 @@ class _Frame(torch.autograd.Function):
     def forward(matrix: Tensor) -> Tensor:
         safe, poison = split_finite(matrix)
         left, _, right = torch.linalg.svd(safe, full_matrices=False)
-        return left @ right + poison
+        return exact_matmul(left, right) + poison
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:

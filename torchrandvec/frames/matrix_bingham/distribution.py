@@ -45,6 +45,7 @@ class MatrixBingham(Distribution):
 
     arg_constraints = {"weights": stock.real_vector, "concentration_matrix": constraints.symmetric}
     support = constraints.stiefel
+    _draws_in_a_loop = True
 
     weights = Parameter(1)
     concentration_matrix = Parameter(2)
@@ -109,7 +110,7 @@ class MatrixBingham(Distribution):
         self._require_generator(generator)
         with torch.no_grad():
             # Refining keeps rounding from building up over many calls.
-            start = linalg.matmul(law._spectrum[1].mT, refine_frame(frames.double()))
+            start = linalg.matmul(law._spectrum[1].mT, refine_frame(frames))
             return law._advance(start, shape, sweeps, generator).contiguous().detach()
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
@@ -124,16 +125,14 @@ class MatrixBingham(Distribution):
         """Run chains from frames in the eigenbasis, and carry their ends back."""
         values, axes = self._spectrum
         start = start.expand(shape + self._event_shape)
-        ends = gibbs_sweeps(
-            start, values - values[..., -1:], self._weights.double(), sweeps, generator
-        )
+        ends = gibbs_sweeps(start, values, self._weights.double(), sweeps, generator)
         return linalg.matmul(axes, ends).to(self._like.dtype)
 
     def _exponent(self, value: Tensor) -> Tensor:
         frames = value.double()
         if value.dtype != frames.dtype:
             # The parameters would magnify float32's loss of unit length.
-            frames = frames + (refine_frame(frames.detach()) - frames.detach())
+            frames = frames + (refine_frame(value.detach()) - frames.detach())
         images = linalg.matmul(self._concentration_matrix.double(), frames)
         return ((frames * images).sum(-2) * self._weights).sum(-1)
 

@@ -25,6 +25,7 @@ from ...directional.bingham.normalizer import saddle_point
 from ...directional.sphere import log_sphere_area
 
 _KEPT_UP_TO = 1 << 20  # the noise of a larger problem is made again, not held in memory
+_MOST_NUMBERS = 1_500_000_000  # 12 GB of noise, more than that again of frames, and hours
 
 
 @uncompiled
@@ -32,8 +33,14 @@ def estimate_log_normalizer(a: Tensor, b: Tensor, draws: int) -> tuple[Tensor, T
     """The estimate and its standard error, for descending float64 `a` (d) and `b` (k < d)."""
     a, b = _mode_first(a, b)
     dim, k = a.shape[-1], b.shape[-1]
+    if (numbers := k * (2 * dim + k) * draws) > _MOST_NUMBERS:
+        raise ValueError(
+            "for the normaliser of a MatrixBingham, k (2 d + k) normalizer_draws must be at most "
+            f"{_MOST_NUMBERS:,}, but got {numbers:,}: lower normalizer_draws, or use "
+            "unnormalized_log_prob, which needs no normaliser"
+        )
     noise = _kept_noise if k * dim * draws <= _KEPT_UP_TO else _fixed_noise
-    normals = torch.from_numpy(noise(k, dim, draws)).to(a.device)
+    normals = torch.from_numpy(noise(k, dim, draws)).to(a.device, non_blocking=True)
     proposals = _by_columns(a, b, normals[:, :dim]), _by_subspace(a, b, normals[:, dim:])
     falls = b[..., :, None] * (a[..., :k, None] - a[..., None, :])
     log_weights = torch.stack(

@@ -4,72 +4,52 @@ In the eigenbasis the kernel is `exp(sum a_i b_j Y_ij^2)`. A sweep redraws each 
 others (Hoff, 2009), then turns each pair of columns, then each pair of rows, by an angle from its
 exact conditional law. Columns alone cannot turn within their own span, and where weights tie only
 a turn of rows can move the weakest direction of the span while it keeps the strongest.
+
+A few chains spend their time on calling operations, so all that can be is prepared once.
 """
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
-from ...core import noise
+from ...core import linalg, noise
 from ...core.backend.tracing import uncompiled
+from ...core.noise.von_mises import HalfAngles
 from ...directional.bingham.sampler import draw_bingham
-from ...directional.bingham.spectrum import eigh
+from .columns import ColumnDraws
+from .turns import Turns
+
+_ANGLES_AT_ONCE = 1 << 14  # short sweeps share one supply of angles, up to this size
 
 
 @uncompiled
+@torch.inference_mode()  # a quarter less overhead in each operation
 def gibbs_sweeps(
     frames: Tensor, a: Tensor, b: Tensor, sweeps: int, generator: Generator | None
 ) -> Tensor:
     """Advance `frames`, `(..., d, k)`, for eigenvalues `a` and weights `b` that broadcast."""
-    dim, k = frames.shape[-2:]
-    if k == 1:
-        return draw_bingham(a * b, frames.shape[:-2], generator)[..., None]
+    chains, (dim, k) = frames.shape[:-2], frames.shape[-2:]
+    if k == 1 or not frames.numel():
+        return draw_bingham(a * b[..., :1], chains, generator)[..., None].expand_as(frames)
     if k == dim - 1:  # the missing column has weight 0, and turning towards it is the same update
-        frames = torch.cat([frames, _complement(frames)], -1)
-        b = torch.nn.functional.pad(b, (0, 1))
-    frames = frames.clone()
-    for _ in range(sweeps):
-        if k < dim - 1:
-            _redraw_columns(frames, a, b, generator)
-        _turn_row_pairs(frames.mT, b, a, generator)
-        _turn_row_pairs(frames, a, b, generator)
+        frames, b = torch.cat([frames, _missing_column(frames)], -1), pad(b, (0, 1))
+    columns = ColumnDraws(a, b, chains, sweeps, generator) if k < dim - 1 else None
+    column_turns, row_turns = Turns(b, a), Turns(a, b)
+    count = chains.numel() * (column_turns.pairs + row_turns.pairs)
+    shared = max(1, _ANGLES_AT_ONCE // count)
+    for sweep in range(sweeps):
+        if sweep % shared == 0:
+            angles = HalfAngles(count * min(shared, sweeps - sweep), frames, generator)
+        frames = columns.redraw(frames) if columns else frames
+        frames = row_turns.turn(column_turns.turn(frames, angles).mT, angles).mT
     # Signs are exact symmetries, which carry a chain between modes and between determinants.
-    frames = frames[..., :k]
-    for signs in (frames[..., :1, :], frames[..., :1]):
-        frames = frames * (noise.uniform(signs.shape, frames, generator) < 0.5).mul(2).sub(1)
-    return frames
+    signs = noise.uniform((*chains, dim + k), frames, generator).sub_(0.5)
+    signs = torch.ones_like(signs).copysign_(signs)
+    return frames[..., :k] * signs[..., :dim, None] * signs[..., None, dim:]
 
 
-def _complement(frames: Tensor) -> Tensor:
-    return torch.linalg.qr(frames, mode="complete").Q[..., frames.shape[-1] :]
-
-
-def _redraw_columns(frames: Tensor, a: Tensor, b: Tensor, generator: Generator | None) -> None:
-    """Given the others, a column has a Bingham law in the space that they leave."""
-    for j in range(frames.shape[-1]):
-        basis = _complement(torch.cat([frames[..., :j], frames[..., j + 1 :]], -1))
-        values, axes = eigh(basis.mT @ (a[..., None] * basis))
-        local = draw_bingham(values * b[..., j, None], frames.shape[:-2], generator)
-        frames[..., j : j + 1] = basis @ (axes @ local[..., None])
-
-
-def _turn_row_pairs(frames: Tensor, a: Tensor, b: Tensor, generator: Generator | None) -> None:
-    """A turn of two rows by `t` has log density `x cos 2t + y sin 2t`: Bingham on a circle."""
-    size = frames.shape[-2]
-    for total in range(size):  # pairs with one sum of indices are disjoint, and turn together
-        lower = [i for i in range(size) if i < (total - i) % size]
-        if not lower:
-            continue
-        p = torch.tensor(lower, device=frames.device)
-        q = (total - p) % size
-        first, second = frames[..., p, :], frames[..., q, :]
-        pull = (a[..., p] - a[..., q])[..., None] * b[..., None, :]
-        x = (pull * (first - second) * (first + second)).sum(-1) / 2
-        y = (pull * first * second).sum(-1)
-        strength = torch.hypot(x, y)
-        offset = draw_bingham(torch.stack([strength, -strength], -1), x.shape, generator)
-        angle = (torch.atan2(y, x) / 2 + torch.atan2(offset[..., 1], offset[..., 0]))[..., None]
-        cos, sin = angle.cos(), angle.sin()
-        frames[..., p, :], frames[..., q, :] = (
-            cos * first + sin * second,
-            cos * second - sin * first,
-        )
+def _missing_column(frames: Tensor) -> Tensor:
+    """The unit vector that `d - 1` columns leave, from the longest column of their projection."""
+    projection = linalg.identity_like(frames.mT) - frames @ frames.mT
+    square, longest = linalg.diagonal(projection).max(-1, keepdim=True)
+    return projection.take_along_dim(longest[..., None], -1) * square.rsqrt()[..., None]

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.backend.device import tuned
 from ...core.backend.tables import Table
-from ...core.cpu.blocks import fill_rows
+from ...core.cpu.blocks import map_rows
 from ...core.parameters import broadcast_shapes
 from ...directional.bingham.normalizer import bingham_log_normalizer
 from .estimate import estimate_log_normalizer
@@ -27,13 +26,15 @@ def matrix_bingham_log_normalizer(a: Tensor, b: Tensor, draws: int) -> tuple[Ten
     """
     shape = broadcast_shapes({"concentration_matrix": a.shape[:-1], "weights": b.shape[:-1]})
     a, b = (each.sort(descending=True).values.expand(*shape, -1) for each in (a, b))
-    if shape.numel() < 2 or not tuned(a, b):
+    if shape.numel() < 2:
         return _from_sorted(a, b, draws)
-    a, b = a.flatten(0, -2), b.flatten(0, -2)
-    results = fill_rows(
-        lambda start, stop: torch.stack(_from_sorted(a[start:stop], b[start:stop], draws), -1),
-        len(a),
-        a.shape[-1] * (_NODES**2 if a.shape[-1] <= 3 or b.shape[-1] == 1 else draws),
+    dim, k = a.shape[-1], b.shape[-1]
+    results = map_rows(
+        lambda a, b: torch.stack(_from_sorted(a, b, draws), -1),
+        a.flatten(0, -2),
+        b.flatten(0, -2),
+        rows=shape.numel(),
+        row_elements=dim * (_NODES**2 if dim <= 3 or k == 1 else draws),
     )
     return results[:, 0].view(shape), results[:, 1].view(shape)
 

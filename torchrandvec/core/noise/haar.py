@@ -10,8 +10,9 @@ import math
 import torch
 from torch import Generator, Size, Tensor
 
-from ..core import linalg, noise
-from ..core.backend.device import on_host
+from .. import linalg
+from ..backend.device import on_host
+from . import basic
 
 _UNROLL_FROM_BATCH = 128
 _UNROLL_UP_TO_COLUMNS = 48  # on the host, where wider frames no longer stay in cache
@@ -24,13 +25,20 @@ def draw_frames(
 ) -> Tensor:
     """Uniform frames of shape `(*shape, n, k)`; if `special`, square ones of determinant 1."""
     count = math.prod(shape)
-    if count >= _UNROLL_FROM_BATCH and (k <= _UNROLL_UP_TO_COLUMNS or not on_host(like)):
+    if _unrolling_pays(count, k, like):
         sizes = list(range(n, n - k, -1))
-        columns = noise.normal((sum(sizes), count), like, generator).split(sizes)
+        columns = basic.normal((sum(sizes), count), like, generator).split(sizes)
         frames = frames_unrolled(columns, special).permute(2, 0, 1)
     else:
-        frames = frames_by_lapack(noise.normal((count, k, n), like, generator).mT, special)
+        frames = frames_by_lapack(basic.normal((count, k, n), like, generator).mT, special)
     return frames.view(*shape, n, k)
+
+
+def _unrolling_pays(count: int, k: int, like: Tensor) -> bool:
+    if on_host(like):
+        return count >= _UNROLL_FROM_BATCH and k <= _UNROLL_UP_TO_COLUMNS
+    # CUDA multiplies out reflections one matrix at a time, and unrolling goes one column at a time.
+    return count > 2 * k
 
 
 def frames_by_lapack(normal: Tensor, special: bool) -> Tensor:
