@@ -1,0 +1,122 @@
+"""The isotropic Gaussian distribution on rotations."""
+
+import torch
+from torch import Generator, Size, Tensor
+from torch.distributions import constraints as stock
+
+from ...core import constraints, linalg
+from ...core.backend.derivatives import attach_pullbacks, attach_slopes
+from ...core.backend.tracing import uncompiled
+from ...core.distribution import Distribution, Parameter
+from ...core.linalg.polar import refine_frame
+from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
+from ...core.validation import require_shape
+from ...directional.sphere import uniform_directions
+from . import heat_kernel
+from .quaternions import relative_turn, rotation_of
+
+
+class IsotropicGaussianSO3(Distribution):
+    """The law of Brownian motion on the rotations, started at `loc`, after the time `scale**2`.
+
+    This is the noise of diffusion models on rotations: adding it twice adds the variances. For a
+    small scale, the turn about each axis is normal with that standard deviation, in radians. From a
+    scale of about 4 the law is uniform. The density is against the measure of
+    `UniformOrthogonal(3, special=True)`, of total `8 pi^2`.
+
+    Args:
+        loc: a rotation, of shape `(..., 3, 3)`.
+        scale: positive, of shape `(...)`. Each member of a batch may have its own.
+
+    Example:
+        >>> law = rv.IsotropicGaussianSO3(torch.eye(3), torch.tensor([0.01, 0.3, 2.0]))
+        >>> law.mean[:, 0, 0]
+        tensor([0.9999, 0.9139, 0.0183])
+        >>> law.score(law.rsample()).shape
+        torch.Size([3, 3])
+    """
+
+    arg_constraints = {"loc": constraints.special_orthogonal, "scale": stock.positive}
+    support = constraints.special_orthogonal
+    has_rsample = True
+    loc = Parameter(2)
+    scale = Parameter()
+
+    def __init__(
+        self, loc: TensorLike, scale: TensorLike, validate_args: bool | None = None
+    ) -> None:
+        loc, scale = as_tensors(loc=loc, scale=scale)
+        require_shape("loc", loc, 3, 3)
+        self._loc, self._scale = loc, scale
+        super().__init__({"loc": loc, "scale": scale}, (3, 3), validate_args)
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean of the matrix, `exp(-scale**2) loc`, which is no rotation."""
+        return self._expanded(self._loc * (-self._scale.square()).exp()[..., None, None], 2)
+
+    @property
+    def mode(self) -> Tensor:
+        return self.loc
+
+    @property
+    def variance(self) -> Tensor:
+        """That of each entry of the matrix."""
+        time = self._scale.double().square()[..., None, None]
+        own = self._exact_loc().square() * (-2 * time).exp() * (-time).expm1()
+        return self._expanded((own - (-3 * time).expm1() / 3).to(self._like.dtype), 2)
+
+    def score(self, value: TensorLike) -> Tensor:
+        """The gradient of `log_prob` along the rotations, of shape `(..., 3)`, for diffusion.
+
+        Entry `i` is the derivative of `log_prob(value @ turn)` in the angle of a turn about axis
+        `i`. For turns on the left, multiply it by `value`. It is 0 at `loc` and half a turn away.
+        """
+        law, value = self._align_with("value", value)
+        require_shape("value", value, 3, 3)
+        shape = broadcast_shapes({"value": value.shape[:-2], "the distribution": self._batch_shape})
+        if self._validate_args:
+            self._validate_sample(value)
+        turn = relative_turn(law._loc, value)
+        ratio = heat_kernel.slope_over_sine(_angle(turn), law._scale)
+        return (ratio[..., None] * turn[..., 1:]).to(value.dtype).expand(*shape, 3)
+
+    @uncompiled
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        angle = heat_kernel.draw_angles(self._scale, shape, generator)
+        half = attach_slopes(angle, (self._scale, _drift)).double()[..., None] / 2
+        axis = uniform_directions(shape, 3, self._like, generator)
+        turn = rotation_of(torch.cat([half.cos(), half.sin() * axis], -1))
+        return linalg.matmul(self._exact_loc(), turn).to(self._like.dtype)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        turn = relative_turn(self._loc, value)
+        result = heat_kernel.log_density(
+            _angle(turn.detach().to(value.dtype)), self._scale.detach()
+        )
+        return attach_pullbacks(result, (turn, _pull_turn), (self._scale, _pull_scale))
+
+    def _exact_loc(self) -> Tensor:
+        """Two steps, so that even a `loc` in half precision gives draws that are rotations."""
+        return refine_frame(refine_frame(self._loc))
+
+
+def _angle(turn: Tensor) -> Tensor:
+    """From both its sine and its cosine, so that it is accurate near 0 and near pi."""
+    return torch.linalg.vector_norm(turn[..., 1:], dim=-1).atan2(turn[..., 0] - 0.5)
+
+
+def _drift(angle: Tensor, scale: Tensor) -> Tensor:
+    """By the heat equation, an angle keeps its quantile if it moves at `-scale` times its score."""
+    return (heat_kernel.slope_over_sine(angle, scale) * angle.sin() * -scale).to(scale.dtype)
+
+
+def _pull_turn(grad: Tensor, turn: Tensor, scale: Tensor) -> Tensor:
+    cos, vector = turn[..., :1] - 0.5, turn[..., 1:]
+    square = vector.square().sum(-1, keepdim=True)
+    direction = torch.cat([-square, cos * vector], -1) * torch.addcmul(square, cos, cos) ** -1.5
+    return (grad * heat_kernel.slope_over_sine(_angle(turn), scale))[..., None] * direction
+
+
+def _pull_scale(grad: Tensor, turn: Tensor, scale: Tensor) -> Tensor:
+    return grad * heat_kernel.slope_in_scale(_angle(turn), scale).to(scale.dtype)
