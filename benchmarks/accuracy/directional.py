@@ -119,7 +119,7 @@ def angle_slope_errors(dims, concentrations, dtype):
             x = rv.VonMisesFisher(pole, k).sample((10_000,), generator=generator.manual_seed(0))
             points = ((x - pole).square().sum(-1) / 4).sort().values[[0, 4000, 6000, -1]]
             exact = [exact_angle_slope(each, k, dim) for each in points.tolist()]
-            got = angle_slope(points, torch.tensor(k, dtype=dtype), dim)
+            got = angle_slope((points / (1 - points)).sqrt(), torch.tensor(k, dtype=dtype), dim)
             errors.append(error(got.numpy(), exact, np.abs(exact).max()))
     return [np.max(errors)]
 

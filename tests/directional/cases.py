@@ -23,11 +23,9 @@ def bingham(d):
     return {"concentration_matrix": Free(matrix, rv.constraints.symmetric, **spans)}
 
 
-LOOPS = {"one_graph": "the rejection loop runs eagerly"}
-
 CASES = [
     Case(rv.UniformSphere, build=uniform_sphere, sizes=(4, 3, 2, 1)),
-    Case(rv.VonMisesFisher, von_mises_fisher, sizes=(5, 2, 4, 70), rejection=True, lacks=LOOPS),
+    Case(rv.VonMisesFisher, von_mises_fisher, sizes=(5, 2, 4, 70)),
     Case(rv.VonMisesFisher, von_mises_fisher, sizes=(3,), variant="inversion"),
-    Case(rv.Bingham, bingham, sizes=(4, 2, 1, 11), rejection=True, lacks=LOOPS),
+    Case(rv.Bingham, bingham, sizes=(4, 2, 1, 11)),
 ]

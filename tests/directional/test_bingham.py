@@ -218,13 +218,25 @@ def test_from_eigen_takes_axes_in_columns():
 def test_a_draw_and_its_density_share_one_decomposition_until_the_matrix_changes():
     matrix = rotated([0, -5, -20]).requires_grad_()
     law = rv.Bingham(matrix)
-    with torch.inference_mode():
-        law.sample()
     with OperationLog() as log:
+        with torch.inference_mode():
+            law.sample()
         law.log_prob(x := law.rsample((3,))).sum().backward()
     assert sum("eigh" in str(each) for each in log.operations) == 1
     matrix.data.mul_(2)  # which no version counter shows
     assert torch.equal(law.log_prob(x), rv.Bingham(matrix.clone()).log_prob(x))
+
+
+def test_a_device_decomposes_again_only_after_an_update():
+    matrix, x = rotated([0, -5, -20]).requires_grad_(), direction(2, 3)
+    with accelerator_path():
+        law = rv.Bingham(matrix, validate_args=False)
+        with OperationLog() as log:
+            (law.log_prob(law.expand([2]).rsample()) + law.entropy()).sum().backward()
+        assert sum("eigh" in str(each) for each in log.operations) == 1
+        assert log.synchronizations == []
+        torch.optim.SGD([matrix], 1.0).step()
+        assert_close(law.log_prob(x), rv.Bingham(matrix.clone()).log_prob(x))
 
 
 def test_one_dimension_is_a_fair_sign():

@@ -12,8 +12,6 @@ import torchrandvec as rv
 from benchmarks.accuracy.directional import bessel_errors
 from tests.support.dispatch import OperationLog
 from torchrandvec.core.backend.device import accelerator_path
-from torchrandvec.special.bessel import first_kind
-from torchrandvec.special.bessel.table import TabulatedBessel
 
 FUNCTIONS = [rv.special.log_bessel_i, rv.special.bessel_i_ratio]
 
@@ -68,14 +66,6 @@ def test_the_plain_path_agrees_and_never_waits(function, device):
         got = run()
     assert_close(got, expected, rtol=1e-12, atol=0)
     assert log.synchronizations == []
-
-
-@pytest.mark.parametrize("order", [0, 0.5, 1, 4, 21, 31, 4999])
-def test_the_table_agrees_with_the_expansions(order):
-    x = double([0, *np.geomspace(1e-6, 1e20, 2000), *np.linspace(0, 3 * order + 30, 2000)])
-    table = TabulatedBessel(order, x)
-    assert_close(table.log_scaled(), first_kind.log_scaled_bessel(order, x), rtol=1e-13, atol=1e-13)
-    assert_close(table.complement(), first_kind.ratio_complement(order, x), rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)

@@ -11,7 +11,7 @@ from ..core import constraints, linalg
 from ..core.constraints import Shell, length
 from ..core.distribution import Distribution, Parameter, once_per_call
 from ..core.parameters import TensorLike, as_count, as_tensors
-from ..core.stock.casting import cast_law
+from ..core.stock.casting import moved
 from ..core.stock.inspection import is_discrete
 from ..core.stock.sampling import draw_from
 from ..core.validation import require_shape, validating
@@ -28,7 +28,7 @@ class _Radial(Distribution):
     def __init__(
         self, arguments: dict[str, Any], dim: int, like: Tensor, validate_args: bool | None
     ) -> None:
-        self._radius = cast_law(arguments["radius"], like.dtype)
+        self._radius = moved(arguments["radius"], like.dtype)
         if validating(validate_args):
             check_radius(self._radius)
         shapes = {"radius": self._radius.batch_shape}
@@ -102,9 +102,7 @@ class _Radial(Distribution):
             inward = 4 * torch.finfo(self._like.dtype).eps
             radius = radius.clamp(min=shell.lower_bound * (1 + inward))
             radius = radius.clamp(max=shell.upper_bound * (1 - inward))
-        law = (
-            self._radius if value.dtype == self._like.dtype else cast_law(self._radius, value.dtype)
-        )
+        law = self._radius if value.dtype == self._like.dtype else moved(self._radius, value.dtype)
         result = law.log_prob(radius) - (dim - 1) * radius.log() - log_sphere_area(dim)
         if self._scale_tril is not None:
             result = result - linalg.half_log_det(self._scale_tril)

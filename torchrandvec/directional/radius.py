@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 
 from ..core.constraints import everywhere
-from ..core.stock.inspection import like_of, require_scalar_law
+from ..core.stock.inspection import bounds_of, like_of, require_scalar_law
 
 Bound: TypeAlias = Tensor | float
 
@@ -35,27 +35,24 @@ def radius_bounds(radius: Distribution) -> tuple[Bound, Bound]:
         return radius.v, radius.v
     if type(radius).support is TransformedDistribution.support:
         return _transformed_bounds(radius)
-    support: Any = radius.support
-    if hasattr(support, "base_constraint"):  # a mixture, with its components on the last axis
-        lower, upper = _support_bounds(support.base_constraint, radius)
-        lower = lower.amin(-1) if isinstance(lower, Tensor) and lower.dim() else lower
-        return lower, upper.amax(-1) if isinstance(upper, Tensor) and upper.dim() else upper
-    return _support_bounds(support, radius)
+    return _support_bounds(radius)
 
 
-def _support_bounds(support: Any, radius: Distribution) -> tuple[Bound, Bound]:
-    if hasattr(support, "lower_bound"):
-        return support.lower_bound, getattr(support, "upper_bound", math.inf)
+def _support_bounds(radius: Any) -> tuple[Bound, Bound]:
+    """A support that declares no lower bound may still admit nothing negative."""
+    lower, upper = bounds_of(radius.support)
+    if isinstance(lower, Tensor) or lower > -math.inf:
+        return lower, upper
     like = radius_like(radius)
     probes = like - torch.finfo(like.dtype).tiny, like - 1, like - torch.finfo(like.dtype).max
-    never_negative = all(everywhere(~support.check(probe)) for probe in probes)
-    return 0.0 if never_negative else -math.inf, getattr(support, "upper_bound", math.inf)
+    never_negative = all(everywhere(~radius.support.check(probe)) for probe in probes)
+    return 0.0 if never_negative else lower, upper
 
 
 def _transformed_bounds(radius: Any) -> tuple[Bound, Bound]:
     """torch reports the last transform's codomain, so that twice a Beta is any real number."""
     if not all(transform.bijective for transform in radius.transforms):
-        return _support_bounds(radius.support, radius)
+        return _support_bounds(radius)
     like, ends = radius_like(radius), []
     for bound in radius_bounds(radius.base_dist):
         end = like + bound

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..core.backend.device import on_host
-from ..core.linalg import matvec, row_sums
+from ..core.linalg import exact_matmul, matvec, row_sums
 
 
 def dot(vectors: Tensor, others: Tensor) -> Tensor:
@@ -14,6 +13,15 @@ def dot(vectors: Tensor, others: Tensor) -> Tensor:
     if others.dim() == 1:
         return matvec(others[None], vectors) if len(others) <= 3 else (vectors @ others)[..., None]
     return row_sums(vectors * others, keepdim=True)
+
+
+def exact_matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`matvec` in the dtype of `vectors`, to its full precision under TF32 too."""
+    matrix = matrix.to(vectors.dtype)
+    if matrix.dim() > 2:
+        return exact_matmul(matrix, vectors.unsqueeze(-1)).squeeze(-1)
+    columns = exact_matmul(matrix, vectors.reshape(-1, vectors.shape[-1]).mT)
+    return columns.mT.view(*vectors.shape[:-1], matrix.shape[0])
 
 
 def norm(vectors: Tensor) -> Tensor:
@@ -26,17 +34,6 @@ def unit(vectors: Tensor) -> Tensor:
     return vectors / norm(vectors)
 
 
-def versine(x: Tensor, y: Tensor) -> Tensor:
-    """`1 - x'y` for unit vectors, from their distance, which does not cancel."""
-    return row_sums((x - y).square()) * 0.5
-
-
 def from_coordinates(coordinates: Sequence[Tensor]) -> Tensor:
-    """Stack on a last axis. Strided copies are three times as fast as the CPU's `stack`."""
-    first = coordinates[0]
-    if not on_host(first):
-        return torch.stack(list(coordinates), -1)
-    vectors = first.new_empty(*first.shape, len(coordinates))
-    for j, coordinate in enumerate(coordinates):
-        vectors[..., j] = coordinate
-    return vectors
+    """Stack on a last axis. Each coordinate stays contiguous, so that arithmetic is quick."""
+    return torch.stack(list(coordinates)).movedim(0, -1)

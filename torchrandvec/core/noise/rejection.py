@@ -1,4 +1,10 @@
-"""The loop of a built-in rejection sampler: few rounds, one wait for the device in each."""
+"""The part of a built-in rejection sampler that keeps accepted candidates.
+
+On the host it loops until every draw has one. Elsewhere the number of candidates follows from the
+shapes and a proven rate of acceptance, so nothing waits for the device and the call can be traced.
+The chance that a draw then runs out of candidates, and keeps a rejected one, is below the dtype's
+rounding: 2^-24 in float32 and 2^-53 in float64.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,37 +13,49 @@ from typing import TypeAlias
 import torch
 from torch import Size, Tensor
 
+from ..backend.device import on_host
+from ..cpu.blocks import fill_rows
+
 # (shape, parameter) -> candidates of that leading shape, to which the parameter broadcasts, and
 # which of them are rejected. NaN must count as accepted, so that the loop ends at once.
 Proposal: TypeAlias = Callable[[tuple[int, ...], Tensor], tuple[Tensor, Tensor]]
 
 _ROUND_ELEMENTS = 1 << 13  # a round of fewer numbers is all overhead
 _MAX_ROUNDS = 1000
+_ONE_STAGE_ELEMENTS = 1 << 20  # so few candidates cost a device less than further operations
+_SURPRISE = 45.0  # a count of accepted candidates passes its bound with a chance of exp(-45)
 
 
 def draw_accepted(
-    propose: Proposal, parameter: Tensor, shape: Size, rate: float, event_dim: int = 0
+    propose: Proposal,
+    parameter: Tensor,
+    shape: Size,
+    least_rate: float,
+    event_dim: int = 0,
+    usual_rate: Callable[[], float] | None = None,
 ) -> Tensor:
     """One accepted candidate for each index of `shape`.
-
-    The sizes of its rounds are random, so the function that calls it should be `uncompiled`.
 
     Args:
         propose: makes and judges candidates.
         parameter: it broadcasts to the result.
         shape: the leading shape of the result.
-        rate: about the share accepted. It sets the size of a round and never the law.
+        least_rate: a lower bound on the chance to accept, at every value of the parameter.
         event_dim: 0 for scalar candidates and 1 for vectors.
+        usual_rate: a guess at that chance, which may read values. It only sizes the host's rounds.
     """
-    count, event = shape.numel(), parameter.shape[parameter.dim() - event_dim :]
-    if parameter.numel() == event.numel():
-        draws = _from_one_stream(propose, parameter.reshape(event), count, rate)
+    count, event = math.prod(shape), parameter.shape[parameter.dim() - event_dim :]
+    looping = on_host(parameter)
+    rate = usual_rate() if looping and usual_rate and count else least_rate
+    if parameter.numel() == math.prod(event):
+        from_stream = _from_one_stream if looping else _from_fixed_stream
+        draws = from_stream(propose, parameter.reshape(event), count, rate)
     else:
         rows = parameter
         if rows.shape != (count, *event):
-            rows = rows.expand(shape + event).reshape(count, *event)
-        draws = _member_by_member(propose, rows, rate)
-    return draws.view(shape + event)
+            rows = rows.expand(*shape, *event).reshape(count, *event)
+        draws = (_member_by_member if looping else _with_fixed_tries)(propose, rows, rate)
+    return draws.view((*shape, *event))
 
 
 def rejects(ratio: Tensor, power: float, uniform: Tensor) -> Tensor:
@@ -79,13 +97,57 @@ def _round(propose: Proposal, rows: Tensor, rate: float) -> tuple[Tensor, Tensor
     count = max(1, len(rows))
     enough = math.log(10 * count) / -math.log1p(-min(rate, 0.9))  # to end nine times in ten
     tries = math.ceil(min(enough, max(_ROUND_ELEMENTS / max(1, rows.numel()), 0.3 / rate)))
-    candidates, rejected = propose((tries, len(rows)), rows)
+    draws, failed = _first_accepted(propose, rows, tries)
+    return draws, failed.nonzero().view(-1)
+
+
+def _first_accepted(propose: Proposal, rows: Tensor, tries: int) -> tuple[Tensor, Tensor]:
+    """Each row's first accepted candidate of `tries`, and whether it had none."""
+    candidates, rejected = propose((tries, rows.shape[0]), rows)
     if tries == 1:
-        return candidates[0], rejected[0].nonzero().view(-1)
+        return candidates[0], rejected[0]
     failed, first = rejected.min(0, keepdim=True)
     if candidates.dim() == 3:
         first = first.unsqueeze(-1).expand(-1, -1, candidates.shape[-1])
-    return candidates.gather(0, first).squeeze(0), failed.view(-1).nonzero().view(-1)
+    return candidates.gather(0, first).squeeze(0), failed.squeeze(0)
+
+
+def _from_fixed_stream(propose: Proposal, parameter: Tensor, count: int, rate: float) -> Tensor:
+    """The first `count` accepted candidates of a stream that is long enough."""
+    candidates, rejected = propose((math.ceil(_with_margin(count) / rate),), parameter)
+    return candidates.index_select(0, _first_places(rejected.logical_not_().cumsum(0), count))
+
+
+def _with_fixed_tries(propose: Proposal, rows: Tensor, rate: float) -> Tensor:
+    """Each member has so many candidates of its own that one of them is accepted."""
+    tries = math.ceil(math.log(torch.finfo(rows.dtype).eps / 2) / math.log1p(-rate))
+    if rows.numel() * tries <= _ONE_STAGE_ELEMENTS:
+        return _first_accepted(propose, rows, tries)[0]
+    # Every row gets the first few, and only those that fail get the rest. This split costs least.
+    early = max(1, round(math.log(-tries * math.log1p(-rate)) / -math.log1p(-rate)))
+    share = (1 - rate) ** early
+
+    def in_two_stages(start: int, stop: int) -> Tensor:
+        block, count = rows[start:stop], stop - start
+        draws, failed = _first_accepted(propose, block, early)
+        places, ranks = min(count, math.ceil(_with_margin(count * share))), failed.cumsum(0)
+        pending = block.index_select(0, _first_places(ranks, places))
+        again, _ = _first_accepted(propose, pending, tries - early)
+        again = again.index_select(0, (ranks - 1).clamp(0, places - 1))
+        return torch.where(failed.view(count, *[1] * (draws.dim() - 1)), again, draws)
+
+    return fill_rows(in_two_stages, rows.shape[0], math.prod(rows.shape[1:]) * early, rows)
+
+
+def _with_margin(count: float) -> float:
+    """By Chernoff's bounds, a binomial count with either mean all but never reaches the other."""
+    return count + math.sqrt(2 * _SURPRISE * count) + 2 * _SURPRISE
+
+
+def _first_places(ranks: Tensor, count: int) -> Tensor:
+    """Where the first `count` flags are, given their running sum; the last place if too few."""
+    wanted = torch.arange(1, count + 1, device=ranks.device)
+    return torch.searchsorted(ranks[:-1], wanted)
 
 
 def _stalled() -> ValueError:

@@ -5,13 +5,14 @@ from torch.distributions import register_kl
 
 from ...core import constraints, linalg
 from ...core.backend.derivatives import attach_pullbacks
-from ...core.backend.tracing import uncompiled
 from ...core.distribution import Distribution, Parameter, comparable, once_per_call
-from ...core.linalg import row_sums
+from ...core.linalg.kept_eigh import KeptEigh
+from ...core.linalg.unit_vectors import quadratic_forms
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ...core.validation import require, require_finite, require_shape, require_that, validating
-from ..observations import weighted_directions
+from ..observations import second_moment, weighted_directions
 from ..sphere import UniformSphere, log_sphere_area
+from ..vectors import exact_matvec
 from .fitting import matrix_from_second_moment
 from .sampler import draw_bingham
 from .spectrum import Spectrum, eigh, from_eigenbasis
@@ -47,7 +48,7 @@ class Bingham(Distribution):
         (matrix,) = as_tensors(concentration_matrix=concentration_matrix)
         require_shape("concentration_matrix", matrix, "d", "d")
         self._concentration_matrix = matrix
-        self._decomposed: list[Tensor] = []
+        self._decomposed = KeptEigh()
         super().__init__({"concentration_matrix": matrix}, matrix.shape[-1:], validate_args)
 
     @classmethod
@@ -80,7 +81,7 @@ class Bingham(Distribution):
         """
         validate = validating(validate_args)
         rows, shares, dtype = weighted_directions(x, weights, validate)
-        moment = (shares * rows).mT @ rows
+        moment = second_moment(rows, shares)
         if validate:
             least = eigh(moment.detach())[0][..., 0]
             expected = "above rounding (directions within a subspace have no finite fit)"
@@ -109,12 +110,11 @@ class Bingham(Distribution):
     def entropy(self) -> Tensor:
         return self._expanded(self._spectrum.entropy_and_second_moment()[0].to(self._like.dtype))
 
-    @uncompiled
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         spectrum, dtype = self._spectrum, self._like.dtype
         local = draw_bingham(-spectrum.gaps.to(dtype), shape, generator)
         return attach_pullbacks(
-            linalg.matvec(spectrum.axes.to(dtype), local),
+            exact_matvec(spectrum.axes, local),
             (self._concentration_matrix, _pull_draws),
             saved=(spectrum.axes, spectrum.gaps, local),
             first_order="a Bingham draw",
@@ -123,7 +123,7 @@ class Bingham(Distribution):
     def _log_prob(self, value: Tensor) -> Tensor:
         # In float32 the form would lose as many digits as the matrix has before the point.
         x, (matrix, log_normalizer) = value.double(), self._exponent
-        return (row_sums(linalg.matvec(matrix, x) * x) - log_normalizer).to(value.dtype)
+        return (quadratic_forms(matrix, x) - log_normalizer).to(value.dtype)
 
     @once_per_call
     def _spectrum(self) -> Spectrum:

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from ...core import linalg
 from ...core.backend.derivatives import attach_pullbacks
-from ...core.backend.device import on_host
+from ...core.backend.device import known_true
 from .normalizer import Contour
 from .spectrum import eigh, from_eigenbasis, square_covariances, with_diagonal
 
@@ -34,7 +34,7 @@ def _solve_gaps(target: Tensor) -> Tensor:
         decrement = (step * (squares - target)).sum(-1, keepdim=True).abs().sqrt()
         # The solution's gaps fall to zero as the targets rise, so none is negative.
         gaps = (gaps + step / (1 + decrement)).clamp_min(0)
-        if on_host(gaps) and not (decrement > 1e-8).any():
+        if known_true((decrement > 1e-8).logical_not, gaps):
             break
     return gaps
 

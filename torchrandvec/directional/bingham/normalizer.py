@@ -11,12 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.backend.device import tuned
 from ...core.backend.tables import Table
-from ...core.cpu.blocks import fill_rows
+from ...core.cpu.blocks import map_rows
 
 MOST_NODES = 32
-_FIXED_UP_TO = 8  # up to this dimension one parabola serves all gaps
+FIXED_UP_TO = 8  # up to this dimension one parabola serves all gaps
 
 
 def bingham_log_normalizer(eigenvalues: Tensor) -> Tensor:
@@ -32,10 +31,10 @@ def bingham_log_normalizer(eigenvalues: Tensor) -> Tensor:
         return top + Contour(gaps, eigenvalues.dtype).log_normalizer()
 
     values, dim = eigenvalues.double(), eigenvalues.shape[-1]
-    if values.dim() == 1 or not tuned(values):
+    if values.dim() == 1:
         return compute(values).to(eigenvalues.dtype)
     rows = values.reshape(-1, dim)
-    result = fill_rows(lambda a, b: compute(rows[a:b]), len(rows), dim * MOST_NODES)
+    result = map_rows(compute, rows, rows=rows.shape[0], row_elements=dim * MOST_NODES)
     return result.view(values.shape[:-1]).to(eigenvalues.dtype)
 
 
@@ -55,7 +54,7 @@ def saddle_point(gaps: Tensor, axis: int) -> Tensor:
 
 
 class Contour:
-    """The quadrature of the integral; its nodes are the first axis of `real` and `imag`.
+    """The quadrature of the integral.
 
     A moment is an average of powers of `r_j = 1/(z + l_j)` under the nodes' complex weights.
     Complex numbers are kept as two real tensors, which is faster and compiles.
@@ -67,16 +66,15 @@ class Contour:
 
     def __init__(self, gaps: Tensor, accuracy: torch.dtype) -> None:
         gaps = gaps.contiguous()
-        self.real, self.imag, log_weight, phase = _nodes(gaps.detach(), accuracy)
-        self._shifted = gaps[:, None] + self.real
-        self._squared = torch.addcmul(self.imag.square(), self._shifted, self._shifted)
+        real, self._imag, log_weight, phase = contour_nodes(gaps.detach(), accuracy)
+        self._shifted = gaps[:, None] + real
+        self._squared = torch.addcmul(self._imag.square(), self._shifted, self._shifted)
         size = torch.sub(log_weight, self._squared.log().sum(0), alpha=0.25)
-        phase = torch.sub(phase, torch.atan2(self.imag, self._shifted).sum(0), alpha=0.5)
+        phase = torch.sub(phase, torch.atan2(self._imag, self._shifted).sum(0), alpha=0.5)
         self._log_scale = size[0].detach()
         size = (size - self._log_scale).exp()
-        real = size * phase.cos()
-        self._total = real.sum(0)
-        self.weights = real / self._total, size * phase.sin() / self._total
+        self._weights = size * phase.cos(), size * phase.sin()
+        self._total = self._weights[0].sum(0)
 
     def log_normalizer(self) -> Tensor:
         """The log normaliser of `exp(-sum l_j x_j^2)`."""
@@ -85,28 +83,26 @@ class Contour:
 
     def squares(self) -> Tensor:
         """The mean of each `x_j^2`, of shape `(d, ...)`."""
-        return self.half_resolvent(*self.weights)
-
-    def half_resolvent(self, real: Tensor, imag: Tensor) -> Tensor:
-        """The real part of the sum of `r_j / 2` under the given complex weights."""
-        products = torch.addcmul(imag * self.imag, real, self._shifted)
-        return (products / self._squared).sum(1) * 0.5
+        real, imag = self._weights
+        products = torch.addcmul(imag * self._imag, real, self._shifted)
+        return (products / self._squared).sum(1) / (self._total + self._total)
 
     def square_products(self) -> Tensor:
         """The mean of `x_i^2 x_j^2` for `i != j`, of shape `(..., d, d)`.
 
         The diagonal holds a third of the mean of `x_i^4`.
         """
-        a, b = self._shifted / (2 * self._squared), -self.imag / (2 * self._squared)
-        real, imag = self.weights
+        a, b = self._shifted / (2 * self._squared), -self._imag / (2 * self._squared)
+        real, imag = (each / self._total for each in self._weights)
         weighted = torch.cat([real * a - imag * b, real * b + imag * a], 1)
         return torch.einsum("in...,jn...->...ij", weighted, torch.cat([a, -b], 1))
 
 
-def _parabola(count: int, vertex: float, step: float) -> Table:
+def parabola(count: int, vertex: float, step: float, power: float = 0) -> Table:
+    """The four rows of `contour_nodes`, with a further factor `z^power` in the weights."""
     u = (np.arange(count) + 0.5) * step
     z = vertex * (1 + 1j * u) ** 2
-    log_weight = z + np.log(2 / math.pi * vertex * step * (1 + 1j * u))
+    log_weight = z + power * np.log(z) + np.log(2 / math.pi * vertex * step * (1 + 1j * u))
     return Table(np.stack([z.real, z.imag, log_weight.real, log_weight.imag]))
 
 
@@ -123,17 +119,17 @@ def _hyperbola(count: int, vertex: float, left: float, up: float, step: float) -
 
 
 # The constants minimise the worst error over all gaps, for the normaliser and two moments.
-_PARABOLAS = {torch.float32: _parabola(10, 5, 0.2), torch.float64: _parabola(20, 5.5, 0.13)}
+_PARABOLAS = {torch.float32: parabola(10, 5, 0.2), torch.float64: parabola(20, 5.5, 0.13)}
 _HYPERBOLAS = {
     torch.float32: _hyperbola(16, 1.986, 3.024, 3.797, 0.177),
     torch.float64: _hyperbola(MOST_NODES, 2.117, 2.83, 4.319, 0.107),
 }
 
 
-def _nodes(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, ...]:
+def contour_nodes(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, ...]:
     """The real and imaginary parts of the nodes `z`, and of the logarithm of `exp(z) dz`."""
     shape = 4, -1, *[1] * (gaps.dim() - 1)
-    if len(gaps) <= _FIXED_UP_TO:
+    if len(gaps) <= FIXED_UP_TO:
         return _PARABOLAS[accuracy].like(gaps).view(shape).unbind()
     real, imag, log_weight, phase = _HYPERBOLAS[accuracy].like(gaps).view(shape).unbind()
     saddle = saddle_point(gaps, 0)

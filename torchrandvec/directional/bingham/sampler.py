@@ -2,8 +2,8 @@
 
 The method is Kent, Ganeiber and Mardia's. With gaps `l = max(a) - a` and any `s > 0`, a candidate
 is the direction `x` of a normal vector with precisions `s + l`. The ratio of the two densities
-depends only on `w = (s + sum l_j x_j^2) / (d/2)`, as `(w exp(1 - w))^(d/2)`. The saddle point of
-the normaliser is the `s` that accepts most: over `0.85 / sqrt(d)` at any concentration.
+depends only on `r = (d/2)^-1 (s + sum l_j x_j^2)`, as `(r exp(1 - r))^(d/2)`. The saddle point of
+the normaliser, where `sum 1/(s + l_j) = 2`, is the `s` that accepts most.
 """
 
 import math
@@ -12,8 +12,6 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ...core import noise
-from ...core.backend.device import on_host
-from ...core.backend.tracing import uncompiled
 from ...core.linalg import row_sums
 from ...core.noise.rejection import draw_accepted, rejects
 from ...core.parameters import Shape
@@ -22,7 +20,6 @@ from ..vectors import dot
 from .normalizer import saddle_point
 
 
-@uncompiled
 def draw_bingham(eigenvalues: Tensor, shape: Shape, generator: Generator | None = None) -> Tensor:
     """Draws of shape `(*shape, d)` with density proportional to `exp(sum a_j x_j^2)`.
 
@@ -50,13 +47,23 @@ def _accepted_normals(variances: Tensor, shape: Size, generator: Generator | Non
         ratio = row_sums(squares).div_(scaled.squeeze(-1))
         return normal, rejects(ratio, dim / 2, noise.uniform(size, ratio, generator))
 
-    return draw_accepted(propose, variances, shape, _rate(variances), event_dim=1)
-
-
-def _rate(variances: Tensor) -> float:
-    """About the share accepted, by the saddle-point approximation, for the hardest member."""
-    peak = 2.0
-    if on_host(variances) and variances.numel():
+    def usual_rate() -> float:
+        """By the saddle-point approximation, for the hardest member."""
         peak = torch.linalg.vector_norm(variances, dim=-1).max().item()
-    peak = peak if 0 < peak < 2 else 2.0
-    return min(1.0, 1.8 / (peak * math.sqrt(variances.shape[-1])))
+        return min(1.0, 1.8 / ((peak if 0 < peak < 2 else 2.0) * math.sqrt(dim)))
+
+    return draw_accepted(propose, variances, shape, least_rate(dim), 1, usual_rate)
+
+
+def least_rate(dim: int) -> float:
+    """A lower bound on the share accepted, at any eigenvalues. It is over `0.85 / sqrt(d)`.
+
+    The share is `f(1) Gamma(d/2) (2e / d)^(d/2)`, for the density `f` of a weighted sum of squared
+    normal numbers with mean 1. A single square has the least `f(1)`: on the path of steepest
+    descent, at height `y`, the arguments `t_j` of the factors sum to `2y`. By Cauchy-Schwarz the
+    logarithm of the integrand falls at most at the rate `sum H(t_j) / 2y`, with equality for one
+    term, and `H(t) = (t / sin t)^2 - 2t cot t + 1` is convex and starts at 0.
+    """
+    half = dim / 2
+    bound = math.exp(math.lgamma(half) + half * (1 - math.log(half)) - 0.5) / math.sqrt(2 * math.pi)
+    return 0.995 * bound  # the saddle point is found only nearly

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ...core import linalg
 from ...core.backend.derivatives import attach_pullbacks
-from ...core.backend.device import needs_grad, on_host
-from ...core.validation import surely_finite
+from ...core.backend.device import needs_grad
+from ...core.linalg.kept_eigh import KeptEigh
+from ...core.linalg.kept_eigh import symmetric_eigh as eigh
 from .normalizer import Contour
 
 
@@ -19,18 +20,17 @@ class Spectrum:
 
     Args:
         matrix: the matrix `A`.
-        kept: a list for the last decomposition on the host, with the values it was made from. A
-            draw and its density then share one, and an optimiser's update cannot make it stale.
+        kept: where the decomposition of this matrix is kept from call to call.
 
     Attributes:
         axes: the eigenvectors in columns, by rising eigenvalue. They carry no gradient.
         gaps: how far each eigenvalue is below the last. They carry no gradient.
     """
 
-    def __init__(self, matrix: Tensor, kept: list[Tensor] | None = None) -> None:
+    def __init__(self, matrix: Tensor, kept: KeptEigh | None = None) -> None:
         self._accuracy = matrix.dtype
         self._matrix = matrix.double()
-        values, self.axes = _eigh_once(self._matrix.detach(), kept)
+        values, self.axes = kept.of(matrix) if kept else eigh(self._matrix.detach())
         self._top = values[..., -1:]
         self.gaps = self._top - values
 
@@ -74,24 +74,6 @@ class Spectrum:
     def _log_normalizer(self, value: Tensor, squares: Tensor) -> Tensor:
         saved = self.axes, self.gaps, squares
         return attach_pullbacks(value, (self._matrix, _pull_log_normalizer), saved=saved)
-
-
-def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigendecomposition of the symmetric part. It is NaN, not an error, for a NaN matrix."""
-    matrix = linalg.symmetrize(matrix)
-    if surely_finite(matrix):
-        return torch.linalg.eigh(matrix)
-    values, axes = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
-    return values + (matrix * 0).sum((-2, -1))[..., None], axes
-
-
-def _eigh_once(matrix: Tensor, kept: list[Tensor] | None) -> tuple[Tensor, Tensor]:
-    if kept is None or not on_host(matrix) or torch.is_inference_mode_enabled():
-        return eigh(matrix)
-    last = kept[:]
-    if not (last and torch.equal(last[0], matrix)):
-        kept[:] = last = [matrix.clone(), *eigh(matrix)]
-    return last[1], last[2]
 
 
 def from_eigenbasis(axes: Tensor, diagonal: Tensor) -> Tensor:

@@ -1,3 +1,3 @@
-"""The von Mises-Fisher distribution, with its density and sampler."""
+"""The von Mises-Fisher distribution, with its normaliser and the sampler of its angle."""
 
 from .distribution import VonMisesFisher

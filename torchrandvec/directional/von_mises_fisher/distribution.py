@@ -2,25 +2,27 @@
 
 import torch
 from torch import Generator, Size, Tensor
-from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ...core import constraints
-from ...core.backend.derivatives import attach_slopes
-from ...core.distribution import Distribution, Parameter, comparable
-from ...core.parameters import TensorLike, as_tensors
+from ...core.backend.derivatives import attach_pullbacks, attach_slopes
+from ...core.backend.device import needs_grad
+from ...core.distribution import comparable
+from ...core.linalg.unit_vectors import squared_distances, weighted_differences, weighted_sums
+from ...core.parameters import TensorLike
 from ...core.validation import require_that, validating
 from ...special.bessel.first_kind import ratio_complement, ratio_over_x, ratio_slope
+from ..around import Pole, draw_around
 from ..observations import weighted_directions
+from ..rotationally_symmetric import RotationallySymmetric, require_dimension
 from ..sphere import UniformSphere, log_sphere_area
-from ..vectors import unit, versine
-from .density import log_density, log_peak
-from .sampler import draw_von_mises_fisher
+from ..vectors import unit
+from .angle import angle_slope, draw_spread
+from .normalizer import log_peak, tabulated_log_peak
 
 _FIT_STEPS = 24  # each gains a factor of five at least
 
 
-class VonMisesFisher(Distribution):
+class VonMisesFisher(RotationallySymmetric):
     """The law on unit vectors with density proportional to `exp(k mu'x)`.
 
     Against surface measure the normaliser is `(2 pi)^(d/2) I_(d/2 - 1)(k) / k^(d/2 - 1)`.
@@ -38,42 +40,6 @@ class VonMisesFisher(Distribution):
         torch.Size([5])
     """
 
-    arg_constraints = {"loc": constraints.sphere, "concentration": stock.nonnegative}
-    support = constraints.sphere
-    has_rsample = True
-    loc = Parameter(1)
-    concentration = Parameter()
-
-    def __init__(
-        self, loc: TensorLike, concentration: TensorLike, validate_args: bool | None = None
-    ) -> None:
-        self._loc, self._concentration = as_tensors(loc=loc, concentration=concentration)
-        _require_dimension("loc", self._loc)
-        self._dim = self._loc.shape[-1]
-        self._order = self._dim / 2 - 1
-        arguments = {"loc": self._loc, "concentration": self._concentration}
-        super().__init__(arguments, (self._dim,), validate_args)
-
-    @property
-    def mean(self) -> Tensor:
-        """The mean vector, which lies inside the sphere."""
-        length = _mean_cosine(self._order, self._concentration.double()).to(self._loc.dtype)
-        return self._expanded(length[..., None] * unit(self._loc), 1)
-
-    @property
-    def mode(self) -> Tensor:
-        return self._expanded(unit(self._loc), 1)
-
-    @property
-    def variance(self) -> Tensor:
-        along = ratio_slope(self._order, self._concentration)[..., None]
-        across = ratio_over_x(self._order, self._concentration)[..., None]
-        share = unit(self._loc).square()
-        return self._expanded(along * share + across * (1 - share), 1)
-
-    def entropy(self) -> Tensor:
-        return self._expanded(self._entropy().to(self._loc.dtype))
-
     @classmethod
     def fit(
         cls, x: TensorLike, weights: TensorLike | None = None, *, validate_args: bool | None = None
@@ -85,13 +51,13 @@ class VonMisesFisher(Distribution):
         """
         validate = validating(validate_args)
         rows, shares, dtype = weighted_directions(x, weights, validate)
-        _require_dimension("x", rows)
-        mean = (shares * rows).sum(-2)
+        require_dimension("x", rows)
+        mean = weighted_sums(shares, rows, (*shares.shape[:-1], 1)).squeeze(-2)
         length = torch.linalg.vector_norm(mean, dim=-1)
         first_axis = torch.arange(mean.shape[-1], device=mean.device) == 0
         loc = unit(torch.where(length[..., None] > 1e-150, mean, first_axis.to(mean.dtype)))
         # This is 1 - length, which would cancel for a tight cluster.
-        spread = (shares[..., 0] * versine(rows, loc[..., None, :])).sum(-1)
+        spread = (shares * squared_distances(rows, loc[..., None, :])).sum(-1) / 2
         if validate:
             expected = "above rounding (equal directions have no finite concentration)"
             require_that("the spread of x", spread, spread > 1e-28, expected)
@@ -99,16 +65,37 @@ class VonMisesFisher(Distribution):
         return cls(loc.to(dtype), concentration.to(dtype), validate_args=validate_args)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        return draw_von_mises_fisher(self._loc, self._concentration, shape, generator)
+        spread = draw_spread(self._concentration.detach(), self._dim, shape, generator)
+        what = "a von Mises-Fisher draw"
+        return draw_around(self._loc, spread, self._concentration, angle_slope, generator, what)
 
-    def _log_prob(self, value: Tensor) -> Tensor:
-        return log_density(value, self._loc, self._concentration)
+    def _log_prob(self, value: Tensor, squares: Tensor | None = None) -> Tensor:
+        """The value at the mode less `k |x - mu|^2 / 2`, in which nothing cancels."""
+        pole, concentration = Pole.of(self._loc.detach()), self._concentration.detach()
+        peak, mean_versine = tabulated_log_peak(self._dim, concentration)
+        squared = squared_distances(value.detach(), pole.direction, concentration, squares)
+        return attach_pullbacks(
+            torch.addcmul(peak, concentration, squared, value=-0.5),
+            (value, _pull_value),
+            (self._loc, _pull_loc),
+            (self._concentration, _pull_concentration),
+            saved=(mean_versine, squared, *pole),
+        )
+
+    def _mean_cosine(self) -> Tensor:
+        order, fixed = self._dim / 2 - 1, self._concentration.detach().double()
+        slope = (self._concentration.double(), lambda _, k: ratio_slope(order, k))
+        return attach_slopes(fixed * ratio_over_x(order, fixed), slope)
+
+    def _mean_versine(self) -> Tensor:
+        return ratio_complement(self._dim / 2 - 1, self._concentration.double())
+
+    def _variances(self) -> tuple[Tensor, Tensor]:
+        order = self._dim / 2 - 1
+        return ratio_slope(order, self._concentration), ratio_over_x(order, self._concentration)
 
     def _entropy(self) -> Tensor:
-        """In float64, since a divergence is a small difference of entropies."""
-        concentration = self._concentration.double()
-        mean_fall = concentration * ratio_complement(self._order, concentration)
-        return mean_fall - log_peak(self._dim, concentration)
+        return self._cross_entropy(self._mean_versine())
 
     def _cross_entropy(self, mean_versine: Tensor | float) -> Tensor:
         """The mean of `-log_prob`, in float64, under a law with this mean of `1 - mu'x`."""
@@ -116,17 +103,26 @@ class VonMisesFisher(Distribution):
         return concentration * mean_versine - log_peak(self._dim, concentration)
 
 
-def _require_dimension(name: str, vectors: Tensor) -> None:
-    if vectors.dim() == 0 or vectors.shape[-1] < 2:
-        raise ValueError(
-            f"{name} must have shape (..., d) with d >= 2, but got {tuple(vectors.shape)}"
-        )
+def _pull_value(grad: Tensor, value: Tensor, loc: Tensor, k: Tensor, *saved: Tensor) -> Tensor:
+    _, squared, *pole = saved
+    weights = (grad * k).neg().sum_to_size(squared.shape)
+    return weighted_differences(weights, value, Pole.restored(loc, pole).direction, k)
 
 
-def _mean_cosine(order: float, concentration: Tensor) -> Tensor:
-    fixed = concentration.detach()
-    value = fixed * ratio_over_x(order, fixed)
-    return attach_slopes(value, (concentration, lambda _, k: ratio_slope(order, k)))
+def _pull_loc(grad: Tensor, value: Tensor, loc: Tensor, k: Tensor, *saved: Tensor) -> Tensor:
+    _, squared, *parts = saved
+    weights, pole = (grad * k).neg().sum_to_size(squared.shape), Pole.restored(loc, parts)
+    return pole.pull(weighted_differences(weights, pole.direction, value, k))
+
+
+def _pull_concentration(
+    grad: Tensor, value: Tensor, loc: Tensor, k: Tensor, *saved: Tensor
+) -> Tensor:
+    mean_versine, squared = saved[:2]
+    if needs_grad(value, loc, k):  # the saved ones have no graph, which a second derivative needs
+        mean_versine = ratio_complement(loc.shape[-1] / 2 - 1, k)
+        squared = squared_distances(value, unit(loc))
+    return grad * mean_versine.sub(squared, alpha=0.5)
 
 
 def _solve_concentration(dim: int, length: Tensor, spread: Tensor) -> Tensor:
@@ -149,21 +145,12 @@ def _solve_concentration(dim: int, length: Tensor, spread: Tensor) -> Tensor:
     return attach_slopes(concentration, (spread, lambda k, _: -1 / ratio_slope(order, k)))
 
 
-@register_kl(VonMisesFisher, VonMisesFisher)
-def _kl_vmf_vmf(p: VonMisesFisher, q: VonMisesFisher) -> Tensor:
+@register_kl(RotationallySymmetric, VonMisesFisher)
+def _kl_symmetric_vmf(p: RotationallySymmetric, q: VonMisesFisher) -> Tensor:
     p, q, shape = comparable(p, q)
-    concentration = p._concentration.double()
-    apart = versine(unit(p._loc.double()), unit(q._loc.double()))
-    mean_versine = torch.addcmul(
-        ratio_complement(p._order, concentration), _mean_cosine(p._order, concentration), apart
-    )
+    apart = squared_distances(unit(p._loc.double()), unit(q._loc.double()))
+    mean_versine = torch.addcmul(p._mean_versine(), p._mean_cosine(), apart, value=0.5)
     return (q._cross_entropy(mean_versine) - p._entropy()).to(p._like.dtype).expand(shape)
-
-
-@register_kl(VonMisesFisher, UniformSphere)
-def _kl_vmf_uniform(p: VonMisesFisher, q: UniformSphere) -> Tensor:
-    p, q, shape = comparable(p, q)
-    return (log_sphere_area(q.dim) - p._entropy()).to(p._like.dtype).expand(shape)
 
 
 @register_kl(UniformSphere, VonMisesFisher)

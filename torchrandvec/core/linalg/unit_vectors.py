@@ -1,0 +1,129 @@
+"""Distances between unit vectors, and quadratic forms in them, for batches that broadcast.
+
+Where many vectors meet many parameters, as rows meet the components of a mixture, nothing of the
+size of all pairs times the dimension is formed. Expanding a square makes it cancel, so the matrix
+product is taken with more digits than the dtype has, unless the loss is known to be harmless.
+"""
+
+import string
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..backend.device import needs_grad, on_host
+from .pairwise import crossed, score_pairs
+from .products import TALL, many_and_short, matvec, row_sums
+
+_MILD = 4  # a scale up to this times the dimension makes a product lose at most three bits
+_MOST_FEATURES = 4  # the outer products may be this many times the size of the result
+_GRID = 2.0**25  # products of unit vectors on this grid are exact in float64
+
+
+def squared_norms(vectors: Tensor) -> Tensor:
+    """Along the last axis."""
+    # The norm needs no temporary, but is slow on short rows and has no second derivative at zero.
+    if many_and_short(vectors) or needs_grad(vectors):
+        return row_sums(vectors * vectors)
+    norms = torch.linalg.vector_norm(vectors, dim=-1)
+    return norms.mul_(norms)
+
+
+def squared_distances(
+    points: Tensor, centres: Tensor, scale: Tensor | None = None, squares: Tensor | None = None
+) -> Tensor:
+    """`|points - centres|^2` for unit vectors whose batch axes broadcast.
+
+    Args:
+        points: their norms may be off, and count.
+        centres: their norms are 1 to rounding.
+        scale: what the result will be multiplied by, if that is all that its error matters for.
+        squares: `squared_norms(points)`, if the caller has them.
+    """
+    if _plain_product_serves(points, centres, scale):
+        squares = squared_norms(points) if squares is None else squares
+        return torch.add(squares + 1, _inner(points, centres), alpha=-2)
+    if not crossed(points.shape[:-1], centres.shape[:-1]):
+        return squared_norms(points - centres)
+    if points.dtype == torch.float64:
+        return _split_distances(points, centres).clamp_min(0)
+    points, centres = points.double(), centres.double()
+    total = _inner(points, centres * -2).add_(squared_norms(points)).add_(squared_norms(centres))
+    return total.float().clamp_min(0)
+
+
+def takes_a_product(points: Tensor, centres: Tensor, scale: Tensor | None = None) -> bool:
+    """Whether `squared_distances` forms no differences, and so gains nothing from blocks."""
+    pairs = crossed(points.shape[:-1], centres.shape[:-1])
+    return pairs or _plain_product_serves(points, centres, scale)
+
+
+def weighted_differences(
+    weights: Tensor, own: Tensor, others: Tensor, scale: Tensor | None = None
+) -> Tensor:
+    """`weights (own - others)` summed to the shape of `own`: the pullback of a squared distance."""
+    plain = _plain_product_serves(others, own, scale)
+    if not (plain or crossed(own.shape[:-1], others.shape[:-1])):
+        return (weights.unsqueeze(-1) * (own - others)).sum_to_size(own.shape)
+    dtype, batch = own.dtype, own.shape[:-1]
+    if not plain:
+        weights, own, others = weights.double(), own.double(), others.double()
+    totals = weights.sum_to_size(batch).unsqueeze(-1)
+    return (totals * own - weighted_sums(weights, others, batch)).to(dtype)
+
+
+def weighted_sums(weights: Tensor, vectors: Tensor, batch: Sequence[int]) -> Tensor:
+    """`weights[..., None] * vectors` summed to the shape `(*batch, d)`, in one product."""
+    axes = string.ascii_lowercase[: weights.dim()]
+    kept = [axis for axis, size in zip(axes[len(axes) - len(batch) :], batch) if size != 1]
+    equation = f"{axes},{axes[len(axes) + 1 - vectors.dim() :]}Z->{''.join(kept)}Z"
+    return torch.einsum(equation, weights, vectors).reshape(*batch, vectors.shape[-1])
+
+
+def quadratic_forms(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`v' matrix v` for each vector `v` on the last axis; batch axes broadcast."""
+    size, shapes = matrix.shape[-1], (vectors.shape[:-1], matrix.shape[:-2])
+    if not crossed(*shapes):
+        return _forms(vectors, matrix)
+    if size * size <= _MOST_FEATURES * shapes[1].numel():
+        return _inner(outer_products(vectors), matrix.flatten(-2))
+    return score_pairs(None, _forms, vectors, matrix, shapes=shapes, cost=size)
+
+
+def _forms(vectors: Tensor, matrix: Tensor) -> Tensor:
+    return row_sums(matvec(matrix, vectors) * vectors)
+
+
+def outer_products(vectors: Tensor) -> Tensor:
+    """Each `v v'`, flattened. The batch is innermost in memory, where the CPU is quick."""
+    columns = vectors.movedim(-1, 0).contiguous()
+    return (columns[:, None] * columns).flatten(0, 1).movedim(0, -1)
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    if second.dim() == 1:
+        return first @ second
+    if second.dim() == 2 and first.dim() > 1 and first.shape[-2] == 1:
+        return first.squeeze(-2) @ second.mT
+    return torch.einsum("...i,...i->...", first, second)
+
+
+def _plain_product_serves(points: Tensor, centres: Tensor, scale: Tensor | None) -> bool:
+    """Whether a product in the dtype itself is both quicker than differences and as accurate."""
+    if scale is None or points.shape == centres.shape or not (on_host(scale) and scale.numel()):
+        return False
+    size = centres.shape[-1]
+    shared = centres.dim() == 1 and points.numel() >= TALL and not many_and_short(points)
+    if not (shared or crossed(points.shape[:-1], centres.shape[:-1])):
+        return False
+    return scale.detach().max().item() <= _MILD * size
+
+
+def _split_distances(x: Tensor, y: Tensor) -> Tensor:
+    """Each vector is a point of a grid, on which nothing is rounded, and a small rest."""
+    coarse_x, coarse_y = ((each.detach() * _GRID).round_().div_(_GRID) for each in (x, y))
+    rest_x, rest_y = x - coarse_x, y - coarse_y
+    coarse = _inner(coarse_x, coarse_y * -2) + row_sums(coarse_x * coarse_x)
+    rest = _inner(coarse_x, rest_y * -2) + _inner(rest_x, y * -2)
+    rest = rest + row_sums((x + coarse_x) * rest_x) + row_sums((y + coarse_y) * rest_y)
+    return (coarse + row_sums(coarse_y * coarse_y)) + rest
