@@ -9,7 +9,7 @@ def uniform_sphere(d, like, validate_args):
     return rv.UniformSphere(d, dtype=like.dtype, device=like.device, validate_args=validate_args)
 
 
-def von_mises_fisher(d):
+def around_a_direction(d):
     loc = torch.linspace(-1, 2, d, dtype=torch.float64)
     return {
         "loc": Free(loc / loc.norm(), rv.constraints.sphere),
@@ -23,9 +23,16 @@ def bingham(d):
     return {"concentration_matrix": Free(matrix, rv.constraints.symmetric, **spans)}
 
 
+def angular_gaussian(d):
+    spans = {"span": (1e-100, 1e100), "span32": (1e-20, 1e20)}
+    return {"scale_matrix": Free(covariance(d), rv.constraints.positive_definite, **spans)}
+
+
 CASES = [
     Case(rv.UniformSphere, build=uniform_sphere, sizes=(4, 3, 2, 1)),
-    Case(rv.VonMisesFisher, von_mises_fisher, sizes=(5, 2, 4, 70)),
-    Case(rv.VonMisesFisher, von_mises_fisher, sizes=(3,), variant="inversion"),
+    Case(rv.VonMisesFisher, around_a_direction, sizes=(5, 2, 4, 70)),
+    Case(rv.VonMisesFisher, around_a_direction, sizes=(3,), variant="inversion"),
+    Case(rv.PowerSpherical, around_a_direction, sizes=(5, 2, 3, 70)),
+    Case(rv.AngularCentralGaussian, angular_gaussian, sizes=(4, 2, 1, 11)),
     Case(rv.Bingham, bingham, sizes=(4, 2, 1, 11)),
 ]

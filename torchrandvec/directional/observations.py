@@ -9,6 +9,8 @@ from ..core.linalg.unit_vectors import outer_products, weighted_sums
 from ..core.parameters import TensorLike, as_data, broadcast_shapes
 from ..core.validation import require, require_shape, require_that
 
+LEAST_SPREAD = 1e-13  # the square of float32 rounding, and well above the error of `eigh`
+
 
 def weighted_directions(
     x: TensorLike, weights: TensorLike | None, validate: bool

@@ -10,15 +10,13 @@ from ...core.linalg.kept_eigh import KeptEigh
 from ...core.linalg.unit_vectors import quadratic_forms
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ...core.validation import require, require_finite, require_shape, require_that, validating
-from ..observations import second_moment, weighted_directions
+from ..observations import LEAST_SPREAD, second_moment, weighted_directions
 from ..sphere import UniformSphere, log_sphere_area
 from ..vectors import exact_matvec
 from .fitting import matrix_from_second_moment
 from .sampler import draw_bingham
 from .spectrum import Spectrum, eigh, from_eigenbasis
 from .transport import pull_to_matrix
-
-_LEAST_SPREAD = 1e-13  # the square of float32 rounding, and well above the error of `eigh`
 
 
 class Bingham(Distribution):
@@ -85,7 +83,7 @@ class Bingham(Distribution):
         if validate:
             least = eigh(moment.detach())[0][..., 0]
             expected = "above rounding (directions within a subspace have no finite fit)"
-            require_that("the least spread of x", least, least > _LEAST_SPREAD, expected)
+            require_that("the least spread of x", least, least > LEAST_SPREAD, expected)
         return cls(matrix_from_second_moment(moment).to(dtype), validate_args=validate_args)
 
     @property

@@ -64,7 +64,7 @@ class Spectrum:
             axis,
             (self._matrix, _pull_principal_axis),
             saved=(self.axes, self.gaps, axis),
-            first_order="a Bingham mode",
+            first_order="a principal axis",
         )
 
     def _integrate(self) -> tuple[Tensor, Tensor]:

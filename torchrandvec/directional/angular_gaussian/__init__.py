@@ -1,0 +1,3 @@
+"""The angular central Gaussian distribution, with its fit."""
+
+from .distribution import AngularCentralGaussian
