@@ -1,4 +1,4 @@
-"""von Mises-Fisher and Bingham draws, and their training steps."""
+"""Laws on the sphere: draws, densities, mixture scores and training steps."""
 
 from functools import partial
 
@@ -10,7 +10,7 @@ from scipy import stats
 import torchrandvec as rv
 from torchrandvec.core import noise
 
-from ..row import Row, Work, same_law
+from ..row import Row, Work, same_law, same_values
 
 EIGENVALUES = np.array([0.0, -5.0, -20.0, -50.0])
 
@@ -38,6 +38,17 @@ def vmf_draws(d, n, setting):
         {"SciPy": lambda: stats.vonmises_fisher.rvs(loc, 50.0, size=n, random_state=rng)},
         check,
         partial(vmf_floor, d, n, setting),
+    )
+
+
+def vmf_density(d, n, setting):
+    law = stats.vonmises_fisher(np.full(d, d**-0.5), max(50.0, d / 2))  # or SciPy underflows
+    x = law.rvs(n * setting.scale, random_state=0)
+    loc, value = setting.tensor(law.mu), setting.tensor(x)
+    return Work(
+        lambda: rv.VonMisesFisher(loc, law.kappa, validate_args=setting.validate).log_prob(value),
+        {"SciPy": lambda: law.logpdf(x)},
+        same_values,
     )
 
 
@@ -77,9 +88,9 @@ def training_step(cls, parameters, validate):
     return step
 
 
-def directions(rows):
+def directions(rows, d=64):
     generator = torch.Generator().manual_seed(0)
-    loc = torch.nn.functional.normalize(torch.randn(rows, 64, generator=generator), dim=-1)
+    loc = torch.nn.functional.normalize(torch.randn(rows, d, generator=generator), dim=-1)
     return loc, 1 + 99 * torch.rand(rows, generator=generator)
 
 
@@ -99,21 +110,70 @@ def training(cls, make_parameters, setting):
     return Work(training_step(cls, parameters, setting.validate), {"power-spherical": peer}, check)
 
 
+def mixture_scores(cls, make_parameters, product, setting):
+    """Rows under 32 components, with backward, beside the bare product that has no normaliser."""
+    parameters = [each.to(setting.device).requires_grad_() for each in make_parameters(32)]
+    x = directions(4096 * setting.scale, parameters[0].shape[-1])[0].flip(0).to(setting.device)
+    weights = torch.rand(len(x), 32, generator=torch.Generator().manual_seed(0)).to(x.device)
+
+    def with_backward(score):
+        scores = score()
+        torch.autograd.grad(scores, parameters, weights)
+        return scores.detach()
+
+    def ours():
+        return cls(*parameters, validate_args=setting.validate).log_prob(x[:, None])
+
+    def check(ours, theirs):
+        np.testing.assert_allclose(ours - ours[0], theirs - theirs[0], atol=1e-3)
+
+    baseline = partial(with_backward, lambda: product(x, *parameters))
+    return Work(partial(with_backward, ours), {"one product (baseline)": baseline}, check)
+
+
+def cosines(x, loc, concentration):
+    return concentration * (x @ loc.T)
+
+
+def forms(x, matrix):
+    return (x[:, :, None] * x[:, None, :]).flatten(1) @ matrix.flatten(1).T
+
+
 ROWS = [
     Row("vMF draws, d 3, n 1e6", 2.5, partial(vmf_draws, 3, 1_000_000)),
     Row("vMF draws, d 64, n 5e4", 3, partial(vmf_draws, 64, 50_000)),
     Row("vMF draws, d 768, n 5000", 20, partial(vmf_draws, 768, 5000)),
+    Row("vMF density, d 64, n 5e4", 1, partial(vmf_density, 64, 50_000)),
+    Row("vMF density, d 768, n 5000", 1, partial(vmf_density, 768, 5000)),
     Row("Bingham draws, d 4, n 1e6", 0.5, bingham_draws),
     Row(
         "vMF training step, 256 x 64, float32",
-        1,
+        1.3,
         partial(training, rv.VonMisesFisher, directions),
         needs_grad=True,
     ),
     Row(
         "Bingham training step, 256 of 4 x 4, float32",
-        0.2,
+        0.45,
         partial(training, rv.Bingham, matrices),
+        needs_grad=True,
+    ),
+    Row(
+        "Power spherical training step, 256 x 64, float32",
+        1.3,
+        partial(training, rv.PowerSpherical, directions),
+        needs_grad=True,
+    ),
+    Row(
+        "vMF mixture scores with backward, 4096 x 32, d 128, float32",
+        0.3,
+        partial(mixture_scores, rv.VonMisesFisher, partial(directions, d=128), cosines),
+        needs_grad=True,
+    ),
+    Row(
+        "Bingham mixture scores with backward, 4096 x 32, d 4, float32",
+        0.4,
+        partial(mixture_scores, rv.Bingham, matrices, forms),
         needs_grad=True,
     ),
 ]
