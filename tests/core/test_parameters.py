@@ -1,3 +1,4 @@
+import copy
 import pickle
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import torchrandvec as rv
+from torchrandvec.core.distribution import Distribution
 from torchrandvec.core.parameters import as_tensors
 
 
@@ -113,3 +115,26 @@ assert not {"scipy", "mpmath", "pandas", "networkx"} & (sys.modules.keys() - loa
 def test_importing_changes_no_global_setting():
     result = subprocess.run([sys.executable, "-c", IMPORT_CHECK], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+class Scaled(Distribution):
+    """A user's own family, directly on the base class."""
+
+    arg_constraints = {"scale": torch.distributions.constraints.positive}
+    support = torch.distributions.constraints.real
+
+    def __init__(self, scale, validate_args=None):
+        (self._scale,) = as_tensors(scale=scale)
+        super().__init__({"scale": self._scale}, (), validate_args)
+        self.label = "new"
+
+    def _log_prob(self, value):
+        return -value.abs() / self._scale - (2 * self._scale).log()
+
+
+def test_a_user_s_own_family_is_stored_and_widened():
+    law = Scaled([0.1])
+    law.label = "fitted"
+    for twin in (pickle.loads(pickle.dumps(law)), copy.deepcopy(law)):
+        assert twin.label == "fitted"
+        assert twin.log_prob(np.array(0.3)).item() == pytest.approx(-3 - np.log(0.2), rel=1e-14)

@@ -56,7 +56,7 @@ def as_incomplete(name: str, value: TensorLike) -> Tensor:
 def as_tensor_like(name: str, value: TensorLike, like: Tensor) -> Tensor:
     """Convert an argument that meets existing parameters. It widens to their dtype, not narrows."""
     if isinstance(value, Tensor) and value.dtype == like.dtype and value.device == like.device:
-        return value
+        return value if value.layout == torch.strided else as_tensors(**{name: value})[0]
     return as_tensors(**{"the parameters": like, name: value})[1]
 
 

@@ -4,6 +4,8 @@ Such a tensor may later follow another to its device. Where float32 rounded the 
 them too, and so follows into float64 with all of their digits.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -16,22 +18,35 @@ def marked(tensor: Tensor, digits: Tensor | float | None = None) -> Tensor:
 
 def is_rounded(tensor: Tensor) -> bool:
     """Whether it stands for numbers that it holds only to float32."""
-    return getattr(tensor, "_digits", None) is not None and not tensor.requires_grad
+    return getattr(_owner(tensor), "_digits", None) is not None and not tensor.requires_grad
 
 
 def goes_anywhere(tensor: Tensor) -> bool:
     """Whether it may meet tensors on any device: a stand-in, or a CPU scalar as in torch."""
-    return (tensor.dim() == 0 and tensor.is_cpu) or hasattr(tensor, "_digits")
+    return (tensor.dim() == 0 and tensor.is_cpu) or hasattr(_owner(tensor), "_digits")
 
 
 def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`tensor.to(device, dtype)`, at the full precision of the numbers that it stands for."""
     if tensor.dtype == dtype and tensor.device == device:
         return tensor
-    source = tensor
-    if dtype == torch.float64 and is_rounded(tensor):
-        exact = torch.as_tensor(tensor._digits, dtype=dtype, device=tensor.device)  # type: ignore[attr-defined]
-        source = torch.where(exact.to(tensor.dtype) == tensor, exact, tensor)  # unless written to
+    source = _with_all_digits(tensor) if dtype == torch.float64 and is_rounded(tensor) else tensor
     # Copying a few numbers from the host need not wait for the device.
     result = source.to(device, dtype, tensor.is_cpu and goes_anywhere(tensor))
-    return marked(result) if device == tensor.device and hasattr(tensor, "_digits") else result
+    free = device == tensor.device and hasattr(_owner(tensor), "_digits")
+    return marked(result) if free else result
+
+
+def _with_all_digits(tensor: Tensor) -> Tensor:
+    owner: Any = _owner(tensor)
+    exact = torch.as_tensor(owner._digits, dtype=torch.float64, device=tensor.device)
+    if owner is not tensor:
+        exact = exact.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+    return torch.where(exact.to(tensor.dtype) == tensor, exact, tensor)  # unless written to since
+
+
+def _owner(tensor: Tensor) -> Tensor:
+    """A view of a stand-in is one too."""
+    if hasattr(tensor, "_digits") or torch.compiler.is_compiling():
+        return tensor
+    return tensor if tensor._base is None else tensor._base

@@ -14,7 +14,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..backend.tables import look_up
-from ..cpu.blocks import allocate
+from ..cpu.allocator import allocate
 from .random_bits import SPAN, random_words
 from .rejection import draw_accepted
 
@@ -24,7 +24,7 @@ _REACH = 9.5  # the tail beyond is too rare for a uniform float64 number to choo
 
 
 class _Staircase(NamedTuple):
-    widths: Tensor  # of the rectangles, over 2^63
+    widths: Tensor  # of the rectangles
     boxes: Tensor  # the corner and the sides of a box around each piece left over, on either side
     edges: Tensor  # the boxes' cumulative shares of area
 
@@ -32,11 +32,14 @@ class _Staircase(NamedTuple):
 def normal(count: int, like: Tensor, generator: Generator | None) -> Tensor:
     """`count` standard normal draws."""
     staircase = _staircase()
-    widths, draws = staircase.widths.to(like.dtype), allocate((count,), like)
+    # A float32 draw takes half a word: 2^32 outcomes, against 2^24 for torch's uniform.
+    integer = torch.int64 if like.dtype == torch.float64 else torch.int32
+    widths = (staircase.widths / -float(torch.iinfo(integer).min)).to(like.dtype)
+    draws = allocate((count,), like)
     for block in draws.split(SPAN):
         # The low bits choose a rectangle, and the high ones a point in it and its sign.
-        words = random_words(len(block), generator)
-        block.copy_(words).mul_(look_up(widths, words.bitwise_and_(_STEPS - 1)))
+        words = random_words(-(-block.nbytes // 8), generator).view(integer)[: len(block)]
+        block.copy_(words).mul_(look_up(widths, words.bitwise_and_(_STEPS - 1).long()))
         del words  # so that the next block takes the same memory, which is in cache
     # A Poisson number of uniform marks hits each place independently, with chance `_LEFT_OVER`.
     rate = staircase.edges.new_full((), -count * math.log1p(-_LEFT_OVER))
@@ -76,5 +79,5 @@ def _staircase() -> _Staircase:
     boxes = (np.array(pieces)[:, None] * [[1, 1, 1, 1], [-1, 1, -1, 1]]).reshape(-1, 2, 2)
     areas = np.abs(boxes[:, 1].prod(-1)).cumsum()
     with torch.inference_mode(False):
-        widths = np.array(corners)[:, 0] * 2.0**-63
+        widths = np.array(corners)[:, 0].copy()
         return _Staircase(*map(torch.from_numpy, (widths, boxes, areas / areas[-1])))
