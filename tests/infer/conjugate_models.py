@@ -48,6 +48,19 @@ def axis(d, batch=()):
     return with_rows(rv.Bingham(matrix), watson, data), posterior
 
 
+def rotation(_, batch=()):
+    """Noisy images of known vectors, which is Wahba's problem."""
+    prior = rv.MatrixFisher(torch.randn(*batch, 3, 3))
+    vectors = torch.randn(ROWS, *batch, 3)
+
+    def likelihood(z):
+        return dist.Normal((z @ vectors[..., None])[..., 0], 0.5).to_event(1)
+
+    data = likelihood(prior.sample()).sample()
+    pulls = data.movedim(0, -1) @ vectors.movedim(0, -2) / 0.5**2
+    return with_rows(prior, likelihood, data), rv.MatrixFisher(prior.concentration_matrix + pulls)
+
+
 def gaussian_rows(d, batch=(), offset=0.0, unit=1.0):
     loc = offset * torch.randn(*batch, d)
     return rv.MultivariateNormal(loc, unit**2 * covariance(d).float()).sample((ROWS,))

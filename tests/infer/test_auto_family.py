@@ -22,6 +22,7 @@ MATRIX_LAWS = [rv.InverseWishart, rv.InverseWishartCholesky, rv.Wishart, rv.Wish
 CONJUGATE = {
     "direction": models.direction,
     "axis": models.axis,
+    "rotation": models.rotation,
     "mean_and_covariance": models.mean_and_covariance,
     "shares": models.shares,
     **{cls.__name__: partial(models.matrix, cls) for cls in MATRIX_LAWS},

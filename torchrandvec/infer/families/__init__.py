@@ -14,6 +14,7 @@ from .covariances import (
     WishartFamily,
 )
 from .directions import BinghamFamily, VonMisesFisherFamily
+from .rotations import MatrixFisherFamily
 from .simplex import DirichletFamily
 
 
@@ -22,6 +23,8 @@ def family_for(prior: Distribution) -> type[Family] | None:
     support, wishart = type(prior.support), isinstance(prior, WishartBase)
     if support is constraints.Sphere and prior.event_shape[0] > 1:
         return VonMisesFisherFamily
+    if support is constraints.SpecialOrthogonal and prior.event_shape[0] == 3:
+        return MatrixFisherFamily
     if support is constraints.PositiveDefinite:
         return WishartFamily if wishart else InverseWishartFamily
     if support is constraints.LowerCholesky:
