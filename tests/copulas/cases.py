@@ -20,8 +20,23 @@ def clayton(d):
     return {"theta": Free(1.5, stock.positive, span=(1e-30, 1e6), span32=(1e-30, 1e4))}
 
 
-def build_clayton(d, like, validate_args, theta):
-    return rv.ClaytonCopula(theta, d, validate_args)
+def archimedean(cls, parameters, **options):
+    def build(d, like, validate_args, theta):
+        return cls(theta, d, validate_args)
+
+    return Case(cls, parameters, build, **options)
+
+
+def at_least_one(d):
+    return {"theta": Free(1.8, stock.greater_than(1.0), (1e-30, 1e6), (1e-30, 1e3), offset=1.0)}
+
+
+def frank(d):
+    return {"theta": Free(4.0, stock.positive, span=(1e-30, 1e6), span32=(1e-30, 1e3))}
+
+
+def negative(d):
+    return {"theta": Free(-4.0, stock.less_than(0.0), span=(1e-30, 1e6), span32=(1e-30, 1e3))}
 
 
 def build_survival(d, like, validate_args, theta):
@@ -55,7 +70,11 @@ def conditional_survival(d, like, validate_args, theta, value):
 CASES = [
     Case(rv.GaussianCopula, gaussian),
     Case(rv.TCopula, student, draws=40_000),
-    Case(rv.ClaytonCopula, clayton, build_clayton),
+    archimedean(rv.ClaytonCopula, clayton),
+    archimedean(rv.GumbelCopula, at_least_one, draws=40_000),
+    archimedean(rv.FrankCopula, frank, draws=40_000),
+    archimedean(rv.FrankCopula, negative, sizes=(2, 1), variant="negative", draws=40_000),
+    archimedean(rv.JoeCopula, at_least_one, draws=40_000),
     Case(rv.SurvivalCopula, clayton, build_survival, draws=40_000),
     Case(rv.RotatedCopula, clayton, build_rotated, draws=40_000),
     Case(rv.IndependenceCopula, build=build_independence),

@@ -1,6 +1,6 @@
 """Copulas, the joint laws that they make with marginals, and rank correlation."""
 
-from .archimedean.clayton import ClaytonCopula
+from .archimedean import ClaytonCopula, FrankCopula, GumbelCopula, JoeCopula
 from .conditional import ConditionalCopula
 from .elliptical.gaussian import GaussianCopula
 from .elliptical.student import TCopula
@@ -14,8 +14,11 @@ __all__ = [
     "ClaytonCopula",
     "ConditionalCopula",
     "CopulaDistribution",
+    "FrankCopula",
     "GaussianCopula",
+    "GumbelCopula",
     "IndependenceCopula",
+    "JoeCopula",
     "RotatedCopula",
     "SurvivalCopula",
     "TCopula",

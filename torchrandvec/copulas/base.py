@@ -199,6 +199,7 @@ class Copula(CubeDistribution):
             lambda start, stop: function(law, rows[start:stop].double()).to(u.dtype),
             len(rows),
             self._numbers_per_draw,
+            u,
         )
         return result.view(outer + result.shape[1:])
 

@@ -23,7 +23,7 @@ def integrate(
     """
     points = _sobol_sets(dim, num_points // _REPLICATES).to(like.device)
     points = points.view(len(points), _REPLICATES, *[1] * (like.dim() - 1), dim)
-    blocks = points.split(block_rows(len(points), _REPLICATES * like.numel()))
+    blocks = points.split(block_rows(len(points), _REPLICATES * like.numel(), like))
     means = functools.reduce(torch.add, (integrand(w).sum(0) for w in blocks)) / len(points)
     value = means.mean(0)
     # Relative deviations, since the squares of tiny probabilities underflow.

@@ -5,30 +5,93 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ...core import noise
-from ...core.cpu.blocks import map_elements
-from ...core.distribution import Parameter, once_per_call
-from ...core.parameters import TensorLike, as_count, as_tensors
-from ...core.validation import require_that, validating
-from ...special.tails import Tails, log_complement
-from .. import fitting
-from ..base import Copula, Estimate, exact
-from ..cube import inside
-from ..quasi_monte_carlo import integrate
-from .clayton_generator import (
-    depths_after,
-    joint_depth,
-    log_kernel,
-    log_kernel_at,
-    probabilities_after,
-    rise,
+from ...core.backend.derivatives import attach_slopes
+from ...core.backend.device import known_true
+from ...core.linalg import row_sums
+from ...special.log_space import (
+    as_divisor,
+    complement_depth,
+    expm1_over,
+    largest_exponent,
+    log1p_over,
+    log1p_scaled_exp,
+    log_depth,
+    log_log1p_over,
+    log_mean_decay,
+    mean_decay_slope,
+    surely_at_most,
+    tails_of_log_depth,
 )
+from ...special.tails import Tails
+from ..cube import inside
+from .base import ArchimedeanCopula
+from .generator import ArchimedeanGenerator, Order
+from .polynomials import counting
 
-_LARGEST_FITTED_THETA = 1e6
-# Inclusion and exclusion has 2^d terms, and as many rounding errors.
-_EXACT_SURVIVAL_UP_TO = 10
+
+class ClaytonGenerator(ArchimedeanGenerator):
+    """`psi(t) = (1 + theta t)^(-1 / theta)`, whose derivatives are all powers too."""
+
+    def tails(self, log_t: Tensor) -> Tails:
+        return tails_of_log_depth(log_log1p_over(self.theta, log_t))
+
+    def log_inverse(self, tails: Tails) -> Tensor:
+        return log_depth(tails) + log_mean_decay(self.theta * tails.log_lower)
+
+    def log_derivative(self, order: Order, log_t: Tensor) -> Tensor:
+        j = counting(self.dim, log_t)
+        factors = torch.log1p(j * self.theta)[..., None, :]
+        taken = j < (order[..., None] if isinstance(order, Tensor) else order)
+        depth = log_log1p_over(self.theta, log_t).exp()
+        return (factors * taken).sum(-1) - (1 + order * self.theta) * depth
+
+    def kendall_tau(self) -> Tensor:
+        return self.theta / (self.theta + 2)
+
+    def tail_dependence(self) -> tuple[Tensor, Tensor]:
+        lower = (-1 / self.theta.clamp_min(1e-4)).exp2()  # 2^-10000 is zero
+        return lower, torch.zeros_like(lower)
+
+    def log_density(self, tails: Tails) -> Tensor:
+        return self._log_density(-tails.log_lower)
+
+    def log_density_at(self, u: Tensor) -> Tensor:
+        return self._log_density(u.log().neg_())
+
+    def log_fall(self, order: Order, log_start: Tensor, log_step: Tensor) -> Tensor:
+        relative = log_step - log1p_scaled_exp(self.theta, log_start)
+        return torch.log1p(order * self.theta) + log_log1p_over(self.theta, relative)
+
+    def log_step(self, order: Order, log_start: Tensor, log_fall: Tensor) -> Tensor:
+        rise = log_fall - torch.log1p(order * self.theta)
+        relative = rise + log_mean_decay(-self.theta * rise.exp())
+        return relative + log1p_scaled_exp(self.theta, log_start)
+
+    @classmethod
+    def theta_of(cls, tau: Tensor) -> Tensor:
+        return 2 * tau / (1 - tau)
+
+    def _log_density(self, depths: Tensor) -> Tensor:
+        """The density at `depths = -log u`, in which `-log C` is `log1p(sum(expm1))` over theta."""
+        theta, dim, excess = self.theta, self.dim, None
+        cap = largest_exponent(depths)
+        if not known_true(
+            lambda: not depths.numel() * theta.numel() or depths.amax() * theta.amax() <= cap,
+            depths,
+        ):
+            # Taking an excess from every depth of a row keeps the powers finite. It lowers `-log C`
+            # by as much, and the terms in `theta * excess` cancel before they can cost digits.
+            deepest, inverse = depths.detach().amax(-1, keepdim=True), theta.detach().reciprocal()
+            excess = deepest.sub(inverse.abs_(), alpha=cap).clamp_min_(0)
+            depths = depths - excess
+        joint = log1p_over(row_sums(expm1_over(depths, theta), keepdim=True), theta)
+        total = row_sums(depths, keepdim=True)
+        constant = torch.log1p(counting(dim, theta) * theta).sum(-1, keepdim=True)
+        result = torch.addcmul(total - joint + constant, theta, total.sub(joint, alpha=dim))
+        return result if excess is None else result.add(excess, alpha=dim - 1)
 
 
-class ClaytonCopula(Copula):
+class ClaytonCopula(ArchimedeanCopula):
     """The copula `C(u) = (1 + sum(u^-theta - 1))^(-1/theta)`, whose small values come together.
 
     Its density is `prod_{k<d} (1 + k theta) prod(u)^(-1 - theta) C(u)^(1 + d theta)`. Draws invert
@@ -47,168 +110,54 @@ class ClaytonCopula(Copula):
     """
 
     arg_constraints = {"theta": stock.nonnegative}
-
-    theta = Parameter()
-
-    def __init__(self, theta: TensorLike, dim: int = 2, validate_args: bool | None = None) -> None:
-        (self._theta,) = as_tensors(theta=theta)
-        self.dim = as_count("dim", dim, 1)
-        super().__init__({"theta": self._theta, "dim": self.dim}, (self.dim,), validate_args)
-
-    @classmethod
-    def from_kendall_tau(
-        cls, tau: TensorLike, dim: int = 2, *, validate_args: bool | None = None
-    ) -> "ClaytonCopula":
-        """The copula in which every pair has Kendall's `tau`, one number for each batch member."""
-        (tau,) = as_tensors(tau=tau)
-        if validating(validate_args):
-            expected = "at least 0 and below 1 (one number for all pairs, not a matrix)"
-            require_that("tau", tau, (tau >= 0) & (tau < 1), expected)
-        return cls(2 * tau / (1 - tau), dim, validate_args=validate_args)
-
-    @classmethod
-    def fit(cls, u: TensorLike, *, validate_args: bool | None = None) -> "ClaytonCopula":
-        """Maximum likelihood for rows `u` of shape `(..., n, d)`; the result has no gradient.
-
-        Data without positive dependence give `theta = 0`. Identical columns have no maximum: the
-        search then stops at `theta = 1e6` with a warning.
-        """
-        return cls._fit(*fitting.observations(u), validate_args)
-
-    @classmethod
-    def _fit(cls, tails: Tails, dtype: torch.dtype, validate_args: bool | None) -> "ClaytonCopula":
-        dim = tails.log_lower.shape[-1]
-
-        def likelihood(theta: Tensor) -> Tensor:
-            law = ClaytonCopula(theta[..., None], dim, validate_args=False)
-            return law._log_prob_tails(tails).mean(-1)
-
-        theta = fitting.maximize(likelihood, tails, unit=0.2, limit=_LARGEST_FITTED_THETA)
-        fitting.warn_if(theta >= _LARGEST_FITTED_THETA, "theta grows: the columns are identical")
-        return cls(theta.to(dtype), dim, validate_args=validate_args)
+    _generator_class = ClaytonGenerator
 
     def entropy(self) -> Tensor:
-        theta = self._theta[..., None]
-        j = self._positions(1, self._dim)
-        terms = (self._dim - j) * theta / (1 + j * theta) - torch.log1p(j * theta)
+        theta, j = self._theta[..., None], counting(self.dim, self._theta)[1:]
+        terms = (self.dim - j) * theta / (1 + j * theta) - torch.log1p(j * theta)
         return self._expanded(terms.sum(-1))
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        log_w = self._draw_log_uniform(shape + self.event_shape, generator)
-        return inside(probabilities_after(log_w, self._rates(self._dim), self._theta[..., None]))
+        return inside(self._draw_logs(shape, generator).exp())
 
     def _draw_complement(self, shape: Size, generator: Generator | None) -> Tensor:
-        return inside(-torch.expm1(-self._draw_depths(shape + self.event_shape, generator)))
+        return inside(-self._draw_logs(shape, generator).expm1())
 
     def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
-        return _tails_at(self._draw_depths(shape + self.event_shape, generator))
+        log_u = self._draw_logs(shape, generator)
+        return Tails(log_u, -complement_depth(-log_u))
 
-    def _draw_given(
-        self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
-    ) -> Tails:
-        free = self._dim - given.log_lower.shape[-1]
-        start = joint_depth(-given.log_lower, self._theta[..., None])[..., None]
-        return _tails_at(self._draw_depths(Size((*shape, free)), generator, start))
-
-    def _draw_depths(
-        self, shape: Size, generator: Generator | None, start: Tensor | None = None
-    ) -> Tensor:
-        return self._invert(self._draw_log_uniform(shape, generator), start)
-
-    def _draw_log_uniform(self, shape: Size, generator: Generator | None) -> Tensor:
+    def _draw_logs(self, shape: Size, generator: Generator | None) -> Tensor:
         # On a CPU, log1p is faster than log.
-        return noise.uniform(shape, self._theta, generator).neg_().log1p_()
-
-    def _invert(self, log_w: Tensor, start: Tensor | None = None) -> Tensor:
-        """The depths `-log u` of the last coordinates, after others of joint depth `start`."""
-        return depths_after(log_w, self._rates(log_w.shape[-1]), self._theta[..., None], start)
-
-    def _rates(self, count: int) -> Tensor:
-        """Those of the last coordinates.
-
-        Coordinate `j` raises the joint depth by an exponential step of rate `1 + j theta`,
-        whatever came before.
-        """
-        return 1 + self._positions(self._dim - count, self._dim) * self._theta[..., None]
-
-    def _log_prob(self, value: Tensor) -> Tensor:
-        return log_kernel_at(value, self._theta[..., None]) + self._log_constant
-
-    def _log_prob_tails(self, tails: Tails) -> Tensor:
-        return log_kernel(-tails.log_lower, self._theta[..., None]) + self._log_constant
-
-    @once_per_call
-    def _log_constant(self) -> Tensor:
-        return torch.log1p(self._positions(1, self._dim) * self._theta[..., None]).sum(-1)
-
-    def _cdf(self, tails: Tails, num_points: int) -> Estimate:
-        return exact((-joint_depth(-tails.log_lower, self._theta[..., None])).exp())
-
-    def _survival_cdf(self, tails: Tails, num_points: int) -> Estimate:
-        depths, theta = torch.broadcast_tensors(-tails.log_upper, self._theta[..., None])
-        if self._dim <= _EXACT_SURVIVAL_UP_TO:
-            columns = depths.unbind(-1)
-            return exact(
-                map_elements(_inclusion_exclusion, theta[..., 0], *columns, cost=2**self._dim)
-            )
-        limits = depths.sort(-1).values
-        return integrate(
-            lambda w: _chance_of_staying_below(limits, theta[..., 0], w),
-            self._dim,
-            limits,
-            num_points,
-        )
-
-    def _discordant_cdf(self, tails: Tails) -> Tensor:
-        first, second = (-tails.log_lower).unbind(-1)
-        return (-first).exp() * -torch.expm1(-rise(second - first, second, self._theta))
-
-    def _rosenblatt(self, tails: Tails) -> Tails:
-        height, exponentials = self._theta.new_zeros(()), []
-        for j, depth in enumerate((-tails.log_lower).unbind(-1)):
-            step = rise(depth - height, depth, self._theta)
-            height = height + step
-            exponentials.append((1 + j * self._theta) * step)
-        return _tails_at(torch.stack(exponentials, -1))
-
-    def _inverse_rosenblatt(self, tails: Tails) -> Tails:
-        return _tails_at(self._invert(tails.log_lower))
-
-    def _marginal(self, index: tuple[int, ...]) -> "ClaytonCopula":
-        return ClaytonCopula(self._theta, len(index), validate_args=False)
-
-    def _kendall_tau(self) -> Tensor:
-        return (self._theta / (self._theta + 2))[..., None, None]
-
-    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
-        lower = (-1 / self._theta.clamp_min(1e-4)).exp2()[..., None, None]  # 2^-10000 is zero
-        return lower, torch.zeros_like(lower)
-
-    def _positions(self, start: int, stop: int) -> Tensor:
-        return torch.arange(start, stop, dtype=self._theta.dtype, device=self._theta.device)
+        log_w = noise.uniform(shape + self.event_shape, self._theta, generator).neg_().log1p_()
+        theta = self._theta[..., None]
+        log_u = _inverted(theta.detach(), log_w)
+        return attach_slopes(log_u, (theta, _slope_in_theta), (log_w, None))
 
 
-def _tails_at(depths: Tensor) -> Tails:
-    return Tails(-depths, log_complement(-depths.clamp_min(torch.finfo(depths.dtype).tiny)))
+def _inverted(theta: Tensor, log_w: Tensor) -> Tensor:
+    """`log u` for all conditional CDFs `w` at once.
+
+    Coordinate `j` raises `-log C` by `-log w / (1 + j theta)`, whatever came before, and
+    `u^-theta - 1` is by how much it raises `C^-theta`.
+    """
+    theta = as_divisor(theta)
+    log_ratios = log_w / (theta.reciprocal() + counting(log_w.shape[-1], theta))
+    heights, cap, excess = log_ratios.cumsum(-1).neg_(), largest_exponent(theta), None
+    if not surely_at_most(heights[..., -1], cap):
+        excess = (heights - cap).clamp_min_(0)
+        heights.clamp_max_(cap)
+    exponents = heights.exp_().mul_(log_ratios.expm1_()).neg_().log1p_()
+    return (exponents if excess is None else exponents.add_(excess)).div_(-theta)
 
 
-def _inclusion_exclusion(theta: Tensor, *depths: Tensor) -> Tensor:
-    """The chance that every depth stays below its limit, as a signed sum over subsets."""
-    theta = theta[..., None]
-    joint = torch.zeros_like(depths[0])[..., None]
-    signs = joint.new_ones(1)
-    for depth in depths:
-        extended = joint + rise(depth[..., None] - joint, depth[..., None], theta)
-        joint, signs = torch.cat([joint, extended], -1), torch.cat([signs, -signs])
-    # The signs sum to zero, and `expm1` keeps each term as small as the limits are.
-    return torch.expm1(-joint) @ signs
-
-
-def _chance_of_staying_below(limits: Tensor, theta: Tensor, w: Tensor) -> Tensor:
-    """The same chance along one path, each of whose steps is drawn from `w` within its limit."""
-    height, chance = torch.zeros_like(w[..., 0]), torch.ones_like(w[..., 0])
-    for j, limit in enumerate(limits.unbind(-1)):
-        rate = 1 + j * theta
-        allowed = -torch.expm1(-rate * rise(limit - height, limit, theta))
-        height, chance = height - torch.log1p(-w[..., j] * allowed) / rate, chance * allowed
-    return chance
+def _slope_in_theta(log_u: Tensor, theta: Tensor, log_w: Tensor) -> Tensor:
+    """The derivative of `_inverted`, in a form that does not cancel at `theta = 0`."""
+    j = counting(log_w.shape[-1], theta)
+    rates = 1 + j * theta
+    steps = log_w / rates
+    exponents = theta * torch.stack([-steps, log_u])
+    of_step, of_u = mean_decay_slope(exponents).unbind()
+    shares = steps / rates
+    drift = torch.addcmul(torch.addcdiv(shares.cumsum(-1), j, rates), shares, of_step)
+    return log_u * torch.addcmul(drift, log_u, of_u) / (-1 - exponents[1] * of_u)

@@ -1,0 +1,165 @@
+"""The Joe copula."""
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints as stock
+
+from ...core.backend.tables import Table
+from ...core.linalg import row_sums
+from ...special.log_space import (
+    complement_depth,
+    excess_over_largest_exponent,
+    log1p_exp,
+    log1p_scaled_exp,
+    log_depth,
+    log_log1p_exp,
+    log_upper_tail,
+    tails_of_log_depth,
+)
+from ...special.tails import Tails
+from .base import ArchimedeanCopula
+from .generator import ArchimedeanGenerator, Order, is_order
+from .gumbel import upper_tail_dependence
+from .polynomials import counting, log_polynomial, log_stirling_numbers, rows_of
+from .roots import SMALLEST_LOG, convex_newton
+
+# Above this logarithm, rounding a frailty to a whole number changes nothing.
+_LOG_WHOLE = 36.0
+# The Taylor series of `(digamma(2 + e) - digamma(2)) / e` in `-e`, for `|e| <= 1`.
+_DIGAMMA_SERIES = Table(
+    torch.special.zeta(torch.arange(2.0, 58.0, device="cpu").double(), 2).numpy()
+)
+
+
+class JoeGenerator(ArchimedeanGenerator):
+    """`psi(t) = 1 - (1 - h)^(1 / theta)`, with `h = exp(-t)`.
+
+    Its derivatives have the size of the first, times a polynomial in the odds `h / (1 - h)`.
+    """
+
+    independent_at = 1.0
+    frailty_noise = 1
+
+    def tails(self, log_t: Tensor) -> Tails:
+        return tails_of_log_depth(_log_depth_of_complement(log_t) - self.theta.log()).flipped
+
+    def log_inverse(self, tails: Tails) -> Tensor:
+        return _log_depth_of_complement(log_depth(tails.flipped) + self.theta.log())
+
+    def log_derivative(self, order: Order, log_t: Tensor) -> Tensor:
+        t, log_rest, share = log_t.exp(), log_upper_tail(log_t), self._share
+        first = -t - share * log_rest - self.theta.log()
+        if is_order(order, 1) or self.dim == 1:
+            return first
+        return first + self._log_polynomial(order, share, -t - log_rest)
+
+    def kendall_tau(self) -> Tensor:
+        """`1 - 2 (digamma(1 + 2 / theta) - digamma(2)) / (2 - theta)`, without its pole."""
+        twice = 2 / self.theta.double()
+        series = _DIGAMMA_SERIES.like(twice)
+        powers = (1 - twice)[..., None] ** counting(len(series), twice)
+        return (1 - twice * (powers * series).sum(-1)).to(self.theta.dtype)
+
+    def tail_dependence(self) -> tuple[Tensor, Tensor]:
+        return upper_tail_dependence(self.theta)
+
+    def log_frailty(self, *uniforms: Tensor) -> Tensor:
+        """Sibuya's law, `P(V > n) = Gamma(n + share) / (Gamma(share) n!)`, by inversion.
+
+        By Gautschi's inequality, `V` is one of the two whole numbers round the inverse of the power
+        law that this tends to.
+        """
+        share = self._share
+        level = uniforms[0].log().add_(share.lgamma())
+        log_guess = level * -self.theta
+        count = log_guess.clamp_max(_LOG_WHOLE).exp_().floor_()
+        beyond = (count + share).lgamma_().sub_((count + 1).lgamma_()) > level
+        whole = count.add_(beyond).clamp_min_(1).log_()
+        return torch.where(log_guess > _LOG_WHOLE, log_guess, whole)
+
+    def probability(self, log_t: Tensor) -> Tensor:
+        return -(log_upper_tail(log_t) / self.theta).expm1()
+
+    def log_density(self, tails: Tails) -> Tensor:
+        return self._log_density(-self.theta * tails.log_upper)
+
+    def log_density_at(self, u: Tensor) -> Tensor:
+        return self._log_density(-self.theta * torch.log1p(-u))
+
+    def log_fall(self, order: Order, log_start: Tensor, log_step: Tensor) -> Tensor:
+        """At order 1 the fall is the step, plus `share` times the growth of `log(1 - h)`."""
+        if not is_order(order, 1):
+            return super().log_fall(order, log_start, log_step)
+        log_odds = -log_start.exp() - log_upper_tail(log_start)
+        log_growth = log_log1p_exp(log_upper_tail(log_step) + log_odds)
+        return log_step + log1p_scaled_exp(self._share, log_growth - log_step)
+
+    def solve_for_step(self, order: Order, log_start: Tensor, log_fall: Tensor) -> Tensor:
+        """At order 1 the fall is convex in the `drop` of the log odds."""
+        if not is_order(order, 1):
+            return super().solve_for_step(order, log_start, log_fall)
+        share, floored = self._share, log_fall.clamp_min(SMALLEST_LOG)
+        log_rest, fall = log_upper_tail(log_start), floored.exp()
+
+        def log_expm1_of_step(drop: Tensor) -> Tensor:
+            return drop.neg().expm1_().neg_().log_().add_(drop).add_(log_rest)
+
+        def excess_and_slope(drop: Tensor) -> tuple[Tensor, Tensor]:
+            step = log1p_exp(log_expm1_of_step(drop))
+            slope = (drop + log_rest).sub_(step).exp_().div_(self.theta).add_(share)
+            return step.div_(self.theta).addcmul_(share, drop).sub_(fall), slope
+
+        above = torch.minimum(
+            fall / torch.addcdiv(share, log_rest.exp(), self.theta),
+            log1p_exp(fall - complement_depth(fall) - log_rest),
+        )
+        drop = convex_newton(excess_and_slope, above)
+        return log_log1p_exp(log_expm1_of_step(drop)) + (log_fall - floored)
+
+    @property
+    def _share(self) -> Tensor:
+        return (self.theta - 1) / self.theta
+
+    def _log_density(self, exponents: Tensor) -> Tensor:
+        """The density at `exponents = -theta log(1 - u)`."""
+        # Where all `(1 - u)^theta` are tiny, `1 - h` is their sum, and scales with them.
+        excess = excess_over_largest_exponent(exponents.detach().amin(-1, keepdim=True))
+        lowered = exponents if excess is None else exponents - excess
+        t = row_sums(complement_depth(lowered), keepdim=True)
+        depth = complement_depth(t) if excess is None else complement_depth(t) + excess
+        share, spread = self._share, depth - row_sums(exponents, keepdim=True)
+        result = torch.addcmul(torch.xlogy(self.dim - 1, self.theta), share, spread)
+        return (
+            result if self.dim == 1 else result + self._log_polynomial(self.dim, share, depth - t)
+        )
+
+    def _log_polynomial(self, order: Order, share: Tensor, log_odds: Tensor) -> Tensor:
+        if is_order(order, 2):
+            return log1p_scaled_exp(share, log_odds)
+        partitions = rows_of(log_stirling_numbers(self.dim, share), order)
+        rising = (counting(partitions.shape[-1] + 1, share)[1:] + share).lgamma()[..., None, :]
+        return log_polynomial(share, partitions + (rising - rising[..., :1]), log_odds)
+
+
+class JoeCopula(ArchimedeanCopula):
+    """The copula `C(u) = 1 - (1 - prod(1 - (1 - u)^theta))^(1/theta)`.
+
+    Its large values come together. Beside a Gumbel copula of the same Kendall's tau, it has a
+    stronger upper tail and a weaker lower one.
+
+    Args:
+        theta: the strength of dependence, at least 1; one gives independence.
+        dim: the number of coordinates `d`.
+
+    Example:
+        >>> rv.JoeCopula(2.5).log_prob([0.3, 0.7])
+        tensor(-0.3617)
+    """
+
+    arg_constraints = {"theta": stock.greater_than_eq(1.0)}
+    _generator_class = JoeGenerator
+
+
+def _log_depth_of_complement(z: Tensor) -> Tensor:
+    """The log depth of `1 - p` from that of `p`."""
+    return log_depth(tails_of_log_depth(z).flipped)

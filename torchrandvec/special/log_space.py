@@ -1,0 +1,182 @@
+"""Elementary functions of numbers that are held as logarithms.
+
+The depth of a probability is `-log p`. Its logarithm, the log depth, is one real number that
+keeps both tails: it is `log(1 - p)` near 1. Every function here has exact higher derivatives.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from ..core.backend.derivatives import attach_slopes
+from ..core.backend.device import known_true
+from ..core.backend.tables import Table
+from .tails import Tails
+
+# Beside `exp(NEGLIGIBLE)`, 1 is below rounding in either dtype.
+NEGLIGIBLE = 40.0
+_LARGEST_EXPONENT = {torch.float32: 80.0, torch.float64: 700.0}
+_CAP = {torch.float32: 30.0, torch.float64: 300.0}
+# The odd terms of `mean_decay_slope`, and where its closed form has stopped cancelling.
+_SERIES = Table([-1 / 2, 1 / 12, -1 / 720, 1 / 30240])
+_SERIES_BELOW = {torch.float32: 0.4, torch.float64: 0.04}
+
+
+def complement_depth(depth: Tensor) -> Tensor:
+    """`-log(1 - exp(-depth))`, the depth of `1 - p`. It is its own inverse."""
+    tiny = torch.finfo(depth.dtype).tiny
+    value = depth.detach().expm1().clamp_min_(tiny).reciprocal_().log1p_()
+    return attach_slopes(value, (depth, lambda value, _: -value.expm1()))
+
+
+def log_depth(tails: Tails) -> Tensor:
+    """`log(-log p)`."""
+    lower, upper = tails
+    if _surely_above(upper, -NEGLIGIBLE):
+        return (-lower).log()
+    near_one = upper < -NEGLIGIBLE
+    return torch.where(near_one, upper, torch.where(near_one, 1.0, -lower).log())
+
+
+def tails_of_log_depth(z: Tensor) -> Tails:
+    """The inverse of `log_depth`."""
+    return Tails(-z.clamp_max(_LARGEST_EXPONENT[z.dtype]).exp(), log_upper_tail(z))
+
+
+def log_upper_tail(z: Tensor) -> Tensor:
+    """`log(1 - exp(-exp(z)))`, which is `log(1 - p)` at the log depth `z`."""
+    largest = _LARGEST_EXPONENT[z.dtype]
+    return _linear_far_below(lambda z: -complement_depth(z.clamp_max(largest).exp()), z)
+
+
+def log1p_exp(z: Tensor) -> Tensor:
+    """`log(1 + exp(z))`."""
+    return softplus(z, threshold=NEGLIGIBLE)
+
+
+def log_log1p_exp(z: Tensor) -> Tensor:
+    """`log(log(1 + exp(z)))`."""
+    return _linear_far_below(lambda z: log1p_exp(z).log(), z)
+
+
+def log_expm1_exp(z: Tensor) -> Tensor:
+    """`log(exp(exp(z)) - 1)`, the inverse of `log_log1p_exp`."""
+    return z.exp() + log_upper_tail(z)
+
+
+def log1p_scaled_exp(scale: Tensor, z: Tensor) -> Tensor:
+    """`log(1 + scale exp(z))` for `scale >= 0`, with its derivatives at `scale = 0` too."""
+
+    def in_scale(value: Tensor, scale: Tensor, z: Tensor) -> Tensor:
+        return (z - value).clamp_max(_LARGEST_EXPONENT[z.dtype] / 2).exp()
+
+    def in_z(value: Tensor, scale: Tensor, z: Tensor) -> Tensor:
+        return -(-value).expm1()
+
+    return attach_slopes(log1p_exp(z.detach() + scale.detach().log()), (scale, in_scale), (z, in_z))
+
+
+def log_log1p_over(scale: Tensor, z: Tensor) -> Tensor:
+    """`log(log(1 + scale exp(z)) / scale)`, which is `z` at `scale = 0`."""
+    y = log1p_scaled_exp(scale, z)
+    large = y > 1
+    quotient = torch.where(large, y, 1.0) / torch.where(large, scale, 1.0)
+    return torch.where(large, quotient.log(), z - y - log_mean_decay(y))
+
+
+def log_mean_decay(x: Tensor) -> Tensor:
+    """`log((1 - exp(-x)) / x)`, the logarithm of the mean of `exp(-x U)` for a uniform `U`."""
+    fixed = x.detach()
+    negative = as_divisor(fixed.abs()).neg_()
+    value = negative.expm1().div_(negative).log_().sub_(fixed.clamp_max(0))
+    return attach_slopes(value, (x, lambda _, x: mean_decay_slope(x)))
+
+
+def mean_decay_slope(x: Tensor) -> Tensor:
+    """`1 / expm1(x) - 1 / x`, the derivative of `log_mean_decay`. It is -1/2 at zero."""
+    small = x.abs() < _SERIES_BELOW[x.dtype]
+    near, far = x * small, x + small
+    constant, first, third, fifth = _SERIES.like(x).unbind()
+    square = near * near
+    odd = torch.addcmul(first, torch.addcmul(third, fifth, square), square)
+    closed = far.clamp_max(NEGLIGIBLE).expm1().reciprocal() - far.reciprocal()
+    return torch.where(small, torch.addcmul(constant, odd, near), closed)
+
+
+def expm1_over(x: Tensor, scale: Tensor) -> Tensor:
+    """`expm1(scale x) / scale` for `scale >= 0`, which is `x` at zero."""
+
+    def in_x(value: Tensor, x: Tensor, scale: Tensor) -> Tensor:
+        return (scale * x).exp()
+
+    def in_scale(value: Tensor, x: Tensor, scale: Tensor) -> Tensor:
+        negative = -x
+        return value * negative * mean_decay_slope(scale * negative)
+
+    divisor = as_divisor(scale.detach())
+    value = (x.detach() * divisor).expm1_().div_(divisor)
+    return attach_slopes(value, (x, in_x), (scale, in_scale))
+
+
+def log1p_over(x: Tensor, scale: Tensor) -> Tensor:
+    """`log1p(scale x) / scale` for `x, scale >= 0`, the inverse of `expm1_over`."""
+
+    def in_x(value: Tensor, x: Tensor, scale: Tensor) -> Tensor:
+        return (1 + scale * x).reciprocal()
+
+    def in_scale(value: Tensor, x: Tensor, scale: Tensor) -> Tensor:
+        return x / (1 + scale * x) * value * mean_decay_slope(-scale * value)
+
+    divisor = as_divisor(scale.detach())
+    value = (x.detach() * divisor).log1p_().div_(divisor)
+    return attach_slopes(value, (x, in_x), (scale, in_scale))
+
+
+def as_divisor(scale: Tensor) -> Tensor:
+    """`scale`, raised to where it can divide and is still zero to within rounding."""
+    return scale.clamp_min(torch.finfo(scale.dtype).eps ** 2)
+
+
+def largest_exponent(like: Tensor) -> float:
+    """An exponent beside whose power 1 is negligible, and whose power can still be squared."""
+    return _CAP[like.dtype]
+
+
+def excess_over_largest_exponent(exponents: Tensor) -> Tensor | None:
+    """By how much each exceeds `largest_exponent`, or None if it is known that none does."""
+    largest = largest_exponent(exponents)
+    return None if surely_at_most(exponents, largest) else (exponents - largest).clamp_min_(0)
+
+
+def surely_at_most(values: Tensor, bound: float) -> bool:
+    """Whether it is free to find out that no entry exceeds `bound`."""
+    return known_true(lambda: not values.numel() or values.detach().amax().item() <= bound, values)
+
+
+def log_sum_exp(terms: Tensor) -> Tensor:
+    """`logsumexp` over the last axis, which is kept. One or two terms take a cheaper way."""
+    if terms.shape[-1] > 2:
+        return terms.logsumexp(-1, keepdim=True)
+    return terms if terms.shape[-1] == 1 else log_add_exp(*terms.split(1, -1))
+
+
+def log_add_exp(first: Tensor, second: Tensor) -> Tensor:
+    """`torch.logaddexp`, whose own second derivative is NaN for terms that are far apart."""
+    return attach_slopes(
+        torch.logaddexp(first.detach(), second.detach()),
+        (first, lambda _, first, second: (first - second).sigmoid()),
+        (second, lambda _, first, second: (second - first).sigmoid()),
+    )
+
+
+def _linear_far_below(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    """A function that tends to `z` as that falls, without its underflow there."""
+    if _surely_above(z, -NEGLIGIBLE):
+        return function(z)
+    return torch.where(z < -NEGLIGIBLE, z, function(z.clamp_min(-NEGLIGIBLE)))
+
+
+def _surely_above(values: Tensor, bound: float) -> bool:
+    return known_true(lambda: not values.numel() or values.detach().amin().item() >= bound, values)
