@@ -7,6 +7,8 @@ import torch
 from torch.distributions import Beta, Gamma, StudentT
 
 import torchrandvec as rv
+from tests.support.tf32 import TF32
+from torchrandvec.core.backend.device import accelerator_path
 
 from .costs import measure
 from .timing import print_header, print_row
@@ -90,13 +92,23 @@ def step_cost(name, dim=5, validate_args=False):
     return cost_of(step, build(False, *parameters).sample().nbytes)
 
 
+def tf32_error(name, dim=5):
+    """The largest change in the log density of 10,000 draws when products keep ten bits."""
+    build, parameters = families(dim, ())[name]
+    x = build(False, *parameters).sample((10_000,))
+    with accelerator_path():
+        exact = build(False, *parameters).log_prob(x)
+        with TF32():
+            return (build(False, *parameters).log_prob(x) - exact).abs().max().item()
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.device_costs", description=__doc__)
     parser.add_argument("--dim", type=int, default=5)
     dim = parser.parse_args().dim
     torch.manual_seed(0)
     kinds = ("Operations", "Traffic", "Peak")
-    print_header("Distribution", *kinds, "Waits in a step: validation off; on")
+    print_header("Distribution", *kinds, "Waits", "TF32 error")
     for name in families(dim, ()):
         costs = (*bulk_costs(name, dim), step := step_cost(name, dim))
         print_row(
@@ -105,6 +117,7 @@ def main():
             "; ".join(f"{each.traffic:.0f}" for each in costs[:2]),
             "; ".join(f"{each.peak:.0f}" for each in costs),
             f"{step.waits}; {step_cost(name, dim, True).waits}",
+            f"{tf32_error(name, dim):.0e}",
         )
 
 

@@ -46,7 +46,7 @@ def test_bulk_noise_has_its_law_and_is_independent(name, law, dtype):
 def test_the_ziggurat_and_what_it_leaves_over_add_up_to_the_normal_law():
     """The pieces left over hold 0.05% of the draws, so they are tested on their own."""
     staircase = ziggurat._staircase()
-    widths = staircase.widths.numpy() * 2.0**63
+    widths = staircase.widths.numpy()
     like = torch.zeros((), dtype=torch.float64)
     x, rejected = ziggurat._propose_left_over(staircase, seeded(), (2 * N,), like)
     edges = np.array([0, 0.05, 0.1, 0.11, 0.2, 0.5, 1, 2, 3, 4, 4.5, 4.6, 4.8, 5, 5.5, 40])
