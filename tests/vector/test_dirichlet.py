@@ -85,6 +85,63 @@ def test_the_gradient_of_a_mean_at_a_small_concentration():
     assert_mean(slopes, torch.tensor([0.1, -0.05]) / 0.15**2, "slope")
 
 
+def exact_log_odds_slope(x, a, b):
+    """`-(dF/da) / f` in the log odds, from the integral of the Beta score."""
+    with mpmath.workdps(40):
+        x, a, b = map(mpmath.mpf, (x, a, b))
+        here, mean = mpmath.log(x / (1 - x)), mpmath.digamma(a) - mpmath.digamma(a + b)
+        side = -1 if x < a / (a + b) else 1
+
+        def integrand(distance):
+            t = here + side * distance
+            up, down = -mpmath.log1p(mpmath.exp(-t)), -mpmath.log1p(mpmath.exp(min(t, 1e9)))
+            change = a * (up - mpmath.log(x)) + b * (down - mpmath.log1p(-x))
+            return (up - mean) * mpmath.exp(max(change, -1000))
+
+        scale = mpmath.sqrt(1 / a + 1 / b)
+        cuts = sorted({0, *(scale * 4**k for k in range(-2, 4)), 50 / min(a, b, 1 / scale)})
+        return float(side * mpmath.quad(integrand, cuts))
+
+
+@pytest.mark.parametrize(
+    "pair", [(0.01, 0.02), (0.05, 300), (1, 1), (2, 5), (40, 0.5), (1e4, 3), (1e9, 3e9)]
+)
+def test_a_draw_moves_with_its_beta_quantile(pair):
+    a = torch.tensor(pair, dtype=torch.float64).repeat(3, 1).requires_grad_()
+    x = rv.Dirichlet(a).rsample(generator=seeded())
+    (slopes,) = torch.autograd.grad((x[:, 0] / x[:, 1]).log().sum(), a)
+    for (first, second), slope in zip(x.tolist(), slopes[:, 0].tolist()):
+        with mpmath.workdps(400):
+            point = mpmath.mpf(first) / (mpmath.mpf(first) + second)
+        if second > 1e-25:
+            assert slope == pytest.approx(exact_log_odds_slope(point, *pair), rel=1e-7)
+
+
+def test_gradients_have_the_variance_of_the_stock_class():
+    def slopes(cls):
+        torch.manual_seed(0)
+        a = torch.tensor(A).repeat(40_000, 1).requires_grad_()
+        return torch.autograd.grad(cls(a).rsample()[:, 1].sum(), a)[0]
+
+    ours = slopes(rv.Dirichlet)
+    assert_mean(ours, torch.tensor((np.eye(4)[1] * 7 - 2) / 49), "slope of the mean")
+    assert_close(ours.var(0), slopes(dist.Dirichlet).var(0), rtol=0.08, atol=0)
+
+
+@each_path
+def test_the_gradient_at_a_zero_coordinate(path, dtype):
+    a = torch.tensor(2.0, dtype=dtype, requires_grad=True)
+    x = torch.tensor([0.4, 0.6, 0], dtype=dtype, requires_grad=True)
+    with path():
+        law = rv.Dirichlet(a * torch.tensor([1, 1, 0]) + torch.tensor([0, 1, 1]))
+        slopes = torch.autograd.grad(law.log_prob(x), (a, x))
+    psi = mpmath.digamma
+    assert_right(slopes[0], float(math.log(0.24) + 2 * psi(6) - psi(2) - psi(3)))
+    assert_right(slopes[1], [2.5, 2 / 0.6, 0])
+    edge = rv.Dirichlet([[1, 1, 2], [1, 1, 0.5]]).log_prob(x)
+    assert edge.tolist() == [-math.inf, math.inf]
+
+
 def test_marginals_are_beta_laws():
     marginal = rv.Dirichlet(A).expand([2]).marginal(-2)
     assert isinstance(marginal, dist.Beta)

@@ -5,6 +5,7 @@ import math
 
 import mpmath
 import numpy as np
+import pandas as pd
 import pyro
 import pytest
 import torch
@@ -215,3 +216,28 @@ def test_refusals(family):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_plain_numbers_keep_their_digits_beside_a_float64_value():
+    x = np.array([5411000.2])
+    got = rv.MultivariateNormal([5411000.2], [[0.0025]]).log_prob(x)
+    assert_right(got, stats.norm.logpdf(0, scale=0.05))
+    got = rv.MultivariateStudentT(3.3, [5411000.2], [[0.05]]).log_prob(x)
+    assert_right(got, stats.t.logpdf(0, 3.3, scale=0.05))
+    got = rv.MultivariateNormal([5411000.2], [[0.0025, 0], [0, 0.0025]]).log_prob(x.repeat(2))
+    assert_right(got, 2 * stats.norm.logpdf(0, scale=0.05))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Series([True, False, True], index=[2, 0, 1]),
+        pd.Series([True, False, True], dtype="boolean"),
+        pd.Series([0, 2], dtype="Int64"),
+        pd.Index([0, 2]),
+    ],
+)
+def test_a_series_chooses_coordinates_by_position(index):
+    law = rv.MultivariateNormal([1, 2, 3], torch.eye(3))
+    assert law.marginal(index).mean.tolist() == [1, 3]
+    assert law.condition(index, [0, 0]).mean.tolist() == [2]

@@ -12,8 +12,8 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchrandvec as rv
+from benchmarks.costs import Meter
 from tests.support.cases import seeded
-from tests.support.dispatch import OperationLog
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
 from torchrandvec.core.backend.device import accelerator_path
@@ -38,16 +38,39 @@ def test_probabilities_against_scipy(path, dtype):
         assert_right(law.logits, np.log(PROBS))
 
 
-@pytest.mark.parametrize("route", ["sequence", "groups", "bracket", "tables"])
+@pytest.mark.parametrize("route", ["kernel", "window", "bracket", "tables"])
 def test_every_outcome_is_drawn_with_its_probability(route, monkeypatch):
     monkeypatch.setattr(poisson_tables, "pays", lambda *_: route == "tables")
-    monkeypatch.setattr(binomial, "_LONGEST_CHAIN", 2 if route == "groups" else 16)
     monkeypatch.setattr(binomial, "KERNEL_LIMIT", 0 if route == "bracket" else 100)
     probs, code = np.append(PROBS, 0.25) / 1.25, 5.0 ** np.arange(5)
-    x = rv.Multinomial(4, probs).sample((100_000,), generator=seeded()).numpy()
+    with accelerator_path() if route == "window" else contextlib.nullcontext():
+        x = rv.Multinomial(4, probs).sample((100_000,), generator=seeded()).numpy()
     possible = outcomes(4, 5)
     seen = np.bincount((x @ code).astype(int), minlength=5**5)[(possible @ code).astype(int)]
     assert stats.chisquare(seen, len(x) * stats.multinomial.pmf(possible, 4, probs)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("count", "p"),
+    [(64, 0.5), (65, 0.45), (300, 0.01), (10**6, 0.3), (10**12, 2e-12), (10**15, 0.4)],
+)
+def test_a_device_draws_exact_binomials_without_the_binomial_kernel(count, p):
+    law = rv.Multinomial(count, np.array([p, 1 - p]), validate_args=False)
+    with accelerator_path(), Meter() as log:
+        x = law.sample((50_000,), generator=seeded())
+    assert "binomial" not in log.ops and not log.waits
+    assert (x.sum(-1) == count).all() and (x >= 0).all()
+    edges = np.floor(count * p + (count * p * (1 - p)) ** 0.5 * np.linspace(-3, 3, 13))
+    edges = np.unique(edges.clip(0))
+    cdf = (
+        stats.binom.cdf(edges, count, p)
+        if count < 10**15
+        else stats.norm.cdf(np.linspace(-3, 3, 13))
+    )
+    seen = np.bincount(np.searchsorted(edges, x[:, 0].numpy()), minlength=len(edges) + 1)
+    assert stats.chisquare(seen, len(x) * np.diff(cdf, prepend=0, append=1)).pvalue > 1e-4
+    if count * p > 10:  # the last digit is random too
+        assert_mean(x[:, 0] % 2, 0.5, "parity")
 
 
 def test_the_bracket_is_exact_where_it_cuts_on_both_sides(monkeypatch):
@@ -136,9 +159,9 @@ def test_a_rare_outcome_beside_a_certain_one():
 
 def test_the_work_does_not_grow_with_the_count_and_slowly_with_the_outcomes():
     def operations(count, d):
-        with OperationLog() as log:
+        with Meter() as log:
             rv.Multinomial(count, np.ones(d)).sample((3,))
-        return len(log.operations)
+        return log.ops.total()
 
     assert operations(10, 10) >= operations(10**9, 10) - 3
     assert operations(10, 50_000) < 10 * operations(10, 10)
@@ -199,7 +222,7 @@ def test_refusals():
     for call, message in [
         (lambda: rv.Multinomial(2.5, [1, 1]), "total_count must be a whole number"),
         (lambda: rv.Multinomial(-1, [1, 1]), "total_count must be a whole number"),
-        (lambda: rv.Multinomial(2**53 + 1, [1, 1]), r"total_count must be below 2\^53"),
+        (lambda: rv.Multinomial(2**53, [1, 1]), r"total_count must be below 2\^53"),
         (lambda: rv.Multinomial(3), "exactly one of probs or logits"),
         (lambda: rv.Multinomial(3, [1, -0.5]), "probs must be non-negative"),
         (lambda: rv.Multinomial(3, [0, 0]), "probs must be positive in at least one"),

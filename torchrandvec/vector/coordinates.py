@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-Index: TypeAlias = int | slice | Sequence[int] | Tensor | np.ndarray
+Index: TypeAlias = int | slice | Sequence[int] | Tensor | ArrayLike
 
 
 def as_coordinates(name: str, index: Index, dim: int) -> list[int]:
     """The distinct positions that `index` picks from `dim` coordinates, in the order given."""
-    items: Any = index.tolist() if isinstance(index, (Tensor, np.ndarray)) else index
+    items: Any = index
+    if hasattr(index, "__array__"):  # also a pandas or polars Series, read by position
+        items = (index if isinstance(index, Tensor) else np.asarray(index)).tolist()
     if isinstance(items, slice):
         items = range(dim)[items]
     items = list(items) if isinstance(items, Sequence) else [items]

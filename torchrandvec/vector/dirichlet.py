@@ -8,20 +8,22 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core.backend.device import on_host
-from ..core.backend.private_torch import all_true
+from ..core.backend.derivatives import attach_slopes
+from ..core.backend.device import known_true
 from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.linalg import row_sums
+from ..core.linalg.log_sums import cancels_safely, log_weights, score_in_blocks, weighted_logs
 from ..core.noise import gamma
 from ..core.parameters import Shape, TensorLike, as_tensors
 from ..core.validation import require, require_shape
 from ..special.multigamma import multigamma_remainder, multigamma_remainder_slope
+from .dirichlet_slope import weight_slope
 from .supports import RoundedSimplex
 from .weights import shares, sum_of_others
 
 # Above this total, rounding in the sum of a point's coordinates would show in the textbook formula.
-_DIRECT_UP_TO = 1000.0
+_ROUNDING_SHOWS_FROM = 1000.0
 
 
 class Dirichlet(Distribution, pyro.distributions.Dirichlet):
@@ -101,28 +103,57 @@ class Dirichlet(Distribution, pyro.distributions.Dirichlet):
         return self._expanded(vector.to(self._like.dtype), 1)
 
     @once_per_call
-    def _log_constant(self) -> Tensor:
-        """The log normalising constant, less that of the kernel at the mean."""
+    def _density_terms(self) -> tuple[Tensor, Tensor, bool]:
+        """The concentration in float64, a log constant, and whether the textbook form is exact.
+
+        If not, the constant is the log density at the mean. Gradients through the first two nearly
+        cancel, so they must meet before they are rounded.
+        """
         a = self._concentration.double()
-        return _remainder(a.sum(-1)) - (_remainder(a) + shares(a).log()).sum(-1)
+        total = a.sum(-1)
+        if cancels_safely(total, self._like.dtype):
+            return a, total.lgamma() - a.lgamma().sum(-1), True
+        return a, _remainder(total) - (_remainder(a) + shares(a).log()).sum(-1), False
+
+    @property
+    def _numbers_per_density(self) -> int:
+        return self._parameter_shape.numel() + self.event_shape[0]
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        a, shape = self._concentration, shape + self.event_shape
-        if on_host(a) and all_true(a >= 1):
+        a, shape = self._concentration.detach(), shape + self.event_shape
+        if known_true(lambda: a >= 1, a):  # no draw can underflow, so none needs rescaling
             weights = gamma.gamma(a, shape, generator)
         else:
             logs = gamma.log_gamma(a, shape, generator)
-            weights = (logs - logs.detach().amax(-1, keepdim=True)).exp()
+            weights = (logs - logs.amax(-1, keepdim=True)).exp()
+        weights = attach_slopes(weights, (self._concentration, weight_slope))
         return (weights / row_sums(weights)[..., None]).clamp_min(torch.finfo(a.dtype).tiny)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        a, x = self._concentration.double(), value.double()
-        ratio, total = x / shares(a), a.sum(-1)
-        terms = torch.xlogy(a - 1, ratio)
-        if not (on_host(a) and all_true(total <= _DIRECT_UP_TO)):
-            # These terms sum to zero on the simplex, and cancel the rounding of the logarithms.
-            terms = terms - torch.where(total[..., None] > _DIRECT_UP_TO, a, 0) * (ratio - 1)
-        return (row_sums(terms) + self._log_constant).to(value.dtype)
+        (a, constant, is_textbook), x = self._density_terms, value.double()
+        kernel = _textbook_kernel(x, a) if is_textbook else score_in_blocks(_centred_kernel, x, a)
+        return (kernel + constant).to(value.dtype)
+
+
+def _textbook_kernel(x: Tensor, a: Tensor) -> Tensor:
+    kernel, weight = weighted_logs(a - 1, log_weights(x), signed=True), _rounding_weight(a)
+    if known_true(lambda: weight == 0, weight):
+        return kernel
+    return kernel - weight * (row_sums(x) - 1)
+
+
+def _centred_kernel(x: Tensor, a: Tensor) -> Tensor:
+    """Relative to that at the mean, so that no term is of size `a log a`."""
+    mean = shares(a)
+    ratio = x / mean
+    kernel = weighted_logs(a - 1, log_weights(ratio), signed=True)
+    return kernel - _rounding_weight(a) * row_sums(mean * (ratio - 1))
+
+
+def _rounding_weight(a: Tensor) -> Tensor:
+    """That of `sum(x) - 1`, a term that is zero on the simplex and cancels a point's rounding."""
+    total = a.sum(-1)
+    return torch.where(total > _ROUNDING_SHOWS_FROM, total, 0)
 
 
 class Beta(pyro.distributions.Beta):

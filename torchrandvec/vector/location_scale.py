@@ -29,6 +29,11 @@ class LocationScale(Distribution):
     def _in_support_if_finite(self, value: Tensor) -> bool:
         return True
 
+    @property
+    def _numbers_per_density(self) -> int:
+        sets, dim = self._parameter_shape.numel(), self.event_shape[0]
+        return sets * dim if sets < 4 else sets + dim * min(dim, sets)
+
     def _moved(self: L, loc: Tensor, scale_tril: Tensor) -> L:
         """The same spherical law at another location and scale."""
         raise NotImplementedError
@@ -40,13 +45,14 @@ class LocationScale(Distribution):
     @property
     def covariance_matrix(self) -> Tensor:
         """`L L'`. As in Pyro, for the t law this is the scale matrix and not the covariance."""
-        return self._expanded(linalg.symmetrize(self._scale_tril @ self._scale_tril.mT), 2)
+        tril = self._scale_tril
+        return self._expanded(linalg.symmetrize(linalg.exact_matmul(tril, tril.mT)), 2)
 
     @property
     def precision_matrix(self) -> Tensor:
         """The inverse of `L L'`."""
         inverse = linalg.invert_lower(self._scale_tril)
-        return self._expanded(linalg.symmetrize(inverse.mT @ inverse), 2)
+        return self._expanded(linalg.symmetrize(linalg.exact_matmul(inverse.mT, inverse)), 2)
 
     @property
     def mode(self) -> Tensor:
@@ -85,7 +91,7 @@ class LocationScale(Distribution):
         whitened = known - law._loc[..., given]
         if k:
             whitened = linalg.solve_lower(factor[..., :k, :k], whitened)
-        loc = law._loc[..., rest] + linalg.matvec(factor[..., k:, :k], whitened)
+        loc = law._loc[..., rest] + _mapped(factor[..., k:, :k], whitened)
         return self._expand_to_own_batch(law._given(whitened, loc, factor[..., k:, k:]))
 
     def affine(self: L, A: TensorLike, b: TensorLike = 0.0) -> L:
@@ -101,7 +107,7 @@ class LocationScale(Distribution):
         if self._validate_args:
             require_finite("b", b)
         factor = mapped_factor("A", A, law._scale_tril, self._validate_args)
-        return self._expand_to_own_batch(law._moved(linalg.matvec(A, law._loc) + b, factor))
+        return self._expand_to_own_batch(law._moved(_mapped(A, law._loc) + b, factor))
 
     def _factor_of(self, order: list[int]) -> Tensor:
         """The lower factor of the scale matrix of the coordinates `order`."""
@@ -109,3 +115,8 @@ class LocationScale(Distribution):
             return self._scale_tril[..., : len(order), : len(order)]
         selection = linalg.identity_like(self._scale_tril)[order]
         return mapped_factor("index", selection, self._scale_tril, validate=False)
+
+
+def _mapped(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`matvec` in float64: TF32 would move a location by a thousandth of its size."""
+    return linalg.matvec(matrix.double(), vectors.double()).to(vectors.dtype)

@@ -5,21 +5,18 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ..core.backend.device import on_host
-from ..core.backend.private_torch import all_true
 from ..core.distribution import Distribution, Parameter, once_per_call
 from ..core.linalg import row_sums
+from ..core.linalg.log_sums import cancels_safely, log_weights, score_in_blocks, weighted_logs
 from ..core.noise import binomial
 from ..core.parameters import TensorLike, as_tensor_like, as_tensors, exactly_one
 from ..core.validation import require_shape, require_that, validating
 from ..special.multigamma import multigamma_remainder
 from .supports import Counts
-from .weights import log_weights, require_some_weight, shares, sum_of_others
+from .weights import require_some_weight, shares, sum_of_others
 
 # The counts up to which each dtype holds every whole number.
 _FLOAT32_COUNTS, _FLOAT64_COUNTS = 2.0**24, 2.0**53 - 1
-# Up to here the textbook formula's terms of size `n log n` lose less than 1e-10 to rounding.
-_DIRECT_UP_TO = 2e4
 _ENTROPY_NODES = 64  # on either side of a count's mean
 
 
@@ -60,10 +57,9 @@ class Multinomial(Distribution, pyro.distributions.Multinomial):
         self._count_bound = _FLOAT32_COUNTS if count.dtype == torch.float32 else _FLOAT64_COUNTS
         if isinstance(total_count, (int, float)):
             self._count_bound = total_count
-        elif validate or on_host(count):
+        else:
             exact = as_tensor_like("total_count", total_count, count.double())
-            limits = (_FLOAT32_COUNTS, binomial.KERNEL_LIMIT)
-            self._count_bound = next((n for n in limits if all_true(exact <= n)), _FLOAT64_COUNTS)
+            self._count_bound = binomial.count_bound(exact, validate) or self._count_bound
         if self._count_bound > _FLOAT32_COUNTS:
             count = as_tensor_like("total_count", total_count, count.double())
             weights = as_tensor_like(name, given, count)
@@ -135,6 +131,10 @@ class Multinomial(Distribution, pyro.distributions.Multinomial):
     def _result(self, vector: Tensor) -> Tensor:
         return self._expanded(vector.to(self._like.dtype), 1)
 
+    @property
+    def _numbers_per_density(self) -> int:
+        return self._parameter_shape.numel() + self.event_shape[0]
+
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         total, probs = self._total_count.double(), self._probs
         counts = binomial.multinomial(total, probs, shape, generator, self._count_bound)
@@ -143,23 +143,28 @@ class Multinomial(Distribution, pyro.distributions.Multinomial):
     def _log_prob(self, value: Tensor) -> Tensor:
         x = value.double()
         n = row_sums(x)
-        if on_host(x) and all_true(n <= _DIRECT_UP_TO):
-            powers = x * torch.where(x == 0, 0, self._logits)
-            result = (n + 1).lgamma() + row_sums(powers - (x + 1).lgamma())
+        if cancels_safely(n, value.dtype):
+            log_ways = (n + 1).lgamma() - row_sums((x + 1).lgamma())
+            result = log_ways + weighted_logs(x, self._logits)
         else:  # independent Poisson counts, given their total
-            surprise = _poisson_surprise(x, n[..., None], self._probs, self._logits)
-            result = _factorial_remainder(n) - row_sums(surprise)
+            surprise = score_in_blocks(_total_surprise, x, self._probs, self._logits)
+            result = _factorial_remainder(n) - surprise
         return result.to(value.dtype)
 
 
 def _factorial_remainder(x: Tensor) -> Tensor:
     """`log x! - (x log x - x)`, which is small however large `x` is."""
     positive = x.clamp_min(1)
-    return (multigamma_remainder(positive, 1) + positive.log()) * (x != 0)
+    return (multigamma_remainder(positive, 1) + positive.log()).masked_fill(x == 0, 0)
+
+
+def _total_surprise(x: Tensor, p: Tensor, log_p: Tensor) -> Tensor:
+    return row_sums(_poisson_surprise(x, row_sums(x)[..., None], p, log_p))
 
 
 def _poisson_surprise(x: Tensor, n: Tensor, p: Tensor, log_p: Tensor) -> Tensor:
     """Minus the log probability of `x` under Poisson(`n p`), without terms of size `x log x`."""
-    log_ratio = torch.where(x == 0, 0, log_p + (n / x.clamp_min(1)).clamp_min(1).log())
-    deviance = torch.where(x == 0, n * p, x * (log_ratio.expm1() - log_ratio))
-    return deviance + _factorial_remainder(x)
+    absent, excluded = x == 0, log_p.isneginf()
+    log_ratio = torch.where(absent | excluded, 0, log_p + (n / x.clamp_min(1)).clamp_min(1).log())
+    deviance = torch.where(absent, n * p, x * (log_ratio.expm1() - log_ratio))
+    return deviance.masked_fill(excluded & ~absent, torch.inf) + _factorial_remainder(x)

@@ -58,12 +58,13 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
         )
         loc, scale = as_tensors(**{"loc": loc, name: given})
         require_shape(name, scale, "d", "d")
+        arguments = {"loc": loc, name: scale}
         if loc.shape[-1:] == (1,):  # torch lets one number stand for every coordinate
             loc = loc.expand(*loc.shape[:-1], scale.shape[-1])
         require_shape("loc", loc, scale.shape[-1])
         self._loc, self._scale_tril = loc, linalg.scale_factor(name, scale)
         factors = {"covariance_matrix": self._scale_tril}
-        super().__init__({"loc": loc, name: scale}, loc.shape[-1:], validate_args, factors=factors)
+        super().__init__(arguments, loc.shape[-1:], validate_args, factors=factors)
 
     @property
     def mean(self) -> Tensor:
@@ -86,7 +87,7 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
         return linalg.shifted(linalg.strided_matvec(self._scale_tril, z), self._loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        form = triangular.mahalanobis(self._scale_tril, value - self._loc)
+        form = triangular.mahalanobis(self._scale_tril, value, self._loc)
         return -0.5 * form - self._log_normalizer
 
     def _moved(self, loc: Tensor, scale_tril: Tensor) -> "MultivariateNormal":
@@ -100,7 +101,7 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
 @public_call
 def _normal_kl(p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
     p, q, shape = comparable(p, q)
-    ratio = linalg.matmul(linalg.invert_lower(q._scale_tril), p._scale_tril)
+    ratio = linalg.exact_matmul(linalg.invert_lower(q._scale_tril), p._scale_tril)
     spread = linalg.sum_of_squares(ratio) - p.event_shape[0]
-    distance = linalg.mahalanobis(q._scale_tril, p._loc - q._loc)
+    distance = linalg.mahalanobis(q._scale_tril, p._loc, q._loc)
     return (0.5 * (spread + distance) - linalg.half_log_det(ratio)).expand(shape)

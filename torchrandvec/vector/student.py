@@ -1,6 +1,7 @@
 """The multivariate Student t distribution."""
 
 import math
+from collections.abc import Callable
 
 import pyro.distributions
 import torch
@@ -8,11 +9,11 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg, noise
-from ..core.backend.device import on_host
+from ..core.backend.device import known_true
 from ..core.distribution import Parameter, once_per_call
 from ..core.noise import gamma
 from ..core.parameters import TensorLike, as_tensors, exactly_one
-from ..core.validation import require_shape, surely_finite
+from ..core.validation import require_shape
 from ..special.stirling import digamma_difference, log_gamma_ratio
 from .location_scale import LocationScale
 
@@ -107,7 +108,9 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
 
     def _log_prob(self, value: Tensor) -> Tensor:
         df = self._finite_df
-        kernel = _log1p_squared_norm(linalg.solve_lower(self._scale_tril, value - self._loc), df)
+        kernel = _log1p_form(
+            lambda x, loc: linalg.mahalanobis(self._scale_tril, x, loc), df, value, self._loc
+        )
         return (df + self.event_shape[0]) / -2 * kernel - self._log_normalizer
 
     def _moved(self, loc: Tensor, scale_tril: Tensor) -> "MultivariateStudentT":
@@ -116,20 +119,24 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
     def _given(self, whitened: Tensor, loc: Tensor, scale_tril: Tensor) -> "MultivariateStudentT":
         df, k = self._finite_df, whitened.shape[-1]
         if k:  # the scale matrix grows by (df + q) / (df + k)
-            stretch = ((_log1p_squared_norm(whitened, df) - (k / df).log1p()) / 2).exp()
+            growth = _log1p_form(lambda z: z.square().sum(-1), df, whitened)
+            stretch = ((growth - (k / df).log1p()) / 2).exp()
             scale_tril = scale_tril * stretch[..., None, None]
         return MultivariateStudentT(
             self._df + k, loc, scale_tril, validate_args=self._validate_args
         )
 
 
-def _log1p_squared_norm(z: Tensor, df: Tensor) -> Tensor:
-    """`log(1 + |z|^2 / df)`, also for the far draws of a heavy tail, whose squares overflow."""
-    if on_host(z):
-        direct = (linalg.row_sums(z * z) / df).log1p()
-        if surely_finite(direct):
-            return direct
-    w = z * df.rsqrt()[..., None]
-    # Where `shrink` exceeds 1, the 1 under the logarithm is far below rounding.
-    shrink = (w.detach().abs().amax(-1) * torch.finfo(w.dtype).eps).clamp_min(1)
-    return (w / shrink[..., None]).square().sum(-1).log1p() + 2 * shrink.log()
+def _log1p_form(form: Callable[..., Tensor], df: Tensor, *vectors: Tensor) -> Tensor:
+    """`log(1 + form(*vectors) / df)`, also for the far draws of a heavy tail.
+
+    Their quadratic form overflows, so it is taken again of the vectors times a power of two.
+    """
+    near = form(*vectors)
+    fits = near.detach() < df.detach().clamp_max(1) * (torch.finfo(df.dtype).max / 4)
+    if known_true(lambda: fits, fits):
+        return (near / df).log1p()
+    exponent = 96 if df.dtype == torch.float32 else 768
+    far = form(*(each * 2.0**-exponent for each in vectors))
+    log_far = torch.where(fits, 1, far).log() + (2 * exponent * math.log(2) - df.log())
+    return torch.where(fits, (torch.where(fits, near, 0) / df).log1p(), log_far)

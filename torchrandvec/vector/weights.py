@@ -1,6 +1,5 @@
 """Non-negative weights along the last axis."""
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -25,9 +24,3 @@ def sum_of_others(weights: Tensor) -> Tensor:
     before = pad(weights[..., :-1].cumsum(-1), (1, 0))
     after = pad(weights[..., 1:].flip(-1).cumsum(-1).flip(-1), (0, 1))
     return before + after
-
-
-def log_weights(weights: Tensor) -> Tensor:
-    """The logarithm, whose slope at zero is zero so that it cannot turn a gradient into NaN."""
-    zero = weights == 0
-    return torch.where(zero, -torch.inf, torch.where(zero, 1, weights).log())

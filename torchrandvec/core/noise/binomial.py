@@ -1,23 +1,39 @@
-"""Multinomial draws as sequences of binomial ones, exact for every count that float64 holds."""
+"""Multinomial draws as a tree of binomial ones, exact for every count that float64 holds.
 
+torch's binomial kernel is used only on the host: CUDA's draws 24-bit uniforms, in float64 too.
+"""
+
+import functools
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Generator, Size, Tensor
+from torch.nn.functional import pad
 
 from ..backend import private_torch
 from ..backend.device import on_host
 from ..validation import surely_finite
 from . import poisson_tables
+from .basic import uniform
 
 # torch's acceptance test has a rounding error of `count * eps`, which is below 1e-6 up to here.
 KERNEL_LIMIT = 2.0**32
 # By Hoeffding's bound, a draw is this many `sqrt(count)` from its mean with chance below 1e-30.
 _BRACKET = 6.0
-# More outcomes than this are drawn as groups first, so that the steps number `O(log d)`.
-_LONGEST_CHAIN = 16
+# `_narrowed` ends by inverting a distribution function that is known at so many counts.
+_WINDOW = 64
+_INVERTED_AT_ONCE = 1 << 17
 
 Binomial = Callable[[Tensor, Tensor, Generator | None], Tensor]
+
+
+def count_bound(counts: Tensor, may_wait: bool) -> float | None:
+    """A bound on `counts`, or None if finding one would wait for the device without leave."""
+    if not (may_wait or on_host(counts)):
+        return None
+    limits = (_WINDOW, 2.0**24, KERNEL_LIMIT)
+    return next((n for n in limits if private_torch.all_true(counts <= n)), 2.0**53)
 
 
 def multinomial(
@@ -27,50 +43,37 @@ def multinomial(
 
     `total` and the other axes of `probs` broadcast to `shape`. NaN gives NaN.
     """
-    if on_host(probs) and total.numel() == 1 and probs.numel() == probs.shape[-1] <= shape.numel():
-        law = total.item(), probs.reshape(-1).tolist()
-        if poisson_tables.pays(*law, shape.numel()):
-            return poisson_tables.draw(*law, shape, generator)
+    binomial: Binomial = functools.partial(_narrowed, bound)
+    if on_host(probs):
+        binomial = torch.binomial if bound <= KERNEL_LIMIT else _bracketed
+        if total.numel() == 1 and probs.numel() == probs.shape[-1] <= shape.numel():
+            law = total.item(), probs.reshape(-1).tolist()
+            if poisson_tables.pays(*law, shape.numel()):
+                return poisson_tables.draw(*law, shape, generator)
     if surely_finite(total) and surely_finite(probs):
-        return _distribute(total.expand(shape), probs, generator, bound)
-    # torch's kernel would never return from a count of NaN.
-    counts = _distribute(total.nan_to_num(0.0, 0.0, 0.0).expand(shape), probs, generator, bound)
+        return _distribute(total.expand(shape), probs, binomial, generator)
+    # torch's kernels would never return from a count of NaN.
+    counts = _distribute(total.nan_to_num(0.0, 0.0, 0.0).expand(shape), probs, binomial, generator)
     return counts + 0 * (total[..., None] + probs)
 
 
-def _distribute(total: Tensor, masses: Tensor, generator: Generator | None, bound: float) -> Tensor:
-    # Drawing the rarest first spares a chance near 1, which has lost its complement to rounding.
-    masses, order = masses.sort(descending=True)
-    masses = masses.view((1,) * (total.dim() + 1 - masses.dim()) + masses.shape).movedim(-1, 0)
-    binomial = torch.binomial if bound <= KERNEL_LIMIT else _bracketed
-    counts = _in_groups(total, masses, binomial, generator).movedim(0, -1)
-    return counts.new_empty(counts.shape).scatter_(-1, order.expand(counts.shape), counts)
-
-
-def _in_groups(
+def _distribute(
     total: Tensor, masses: Tensor, binomial: Binomial, generator: Generator | None
 ) -> Tensor:
-    """Counts for falling masses on the first axis."""
-    size = len(masses)
-    if size <= _LONGEST_CHAIN:
-        return _in_sequence(total, masses, binomial, generator)
-    groups = -(-size // _LONGEST_CHAIN)
-    padding = masses.new_zeros(-size % groups, *masses.shape[1:])
-    grid = torch.cat([masses, padding]).unflatten(0, (-1, groups))
-    totals = _in_groups(total, grid.sum(0), binomial, generator)
-    return _in_sequence(totals, grid, binomial, generator).flatten(0, 1)[:size]
-
-
-def _in_sequence(
-    total: Tensor, masses: Tensor, binomial: Binomial, generator: Generator | None
-) -> Tensor:
-    """Each outcome, from the last, takes a binomial share of the trials that are left."""
-    chances = (masses / masses.cumsum(0)).nan_to_num(0.0).expand(-1, *total.shape)
-    counts = []
-    for chance in chances.unbind()[:0:-1]:
-        counts.append(binomial(total, chance, generator))
-        total = total - counts[-1]
-    return torch.stack([total, *reversed(counts)])
+    """Pair the outcomes, share the trials among the pairs, and then within each pair."""
+    size = masses.shape[-1]
+    if size == 1:
+        return total[..., None].clone()
+    pairs = size // 2
+    first, second, single = masses.split([pairs, pairs, size % 2], -1)
+    joint = first + second
+    counts = _distribute(total, torch.cat([joint, single], -1), binomial, generator)
+    trials = counts[..., :pairs]
+    # Drawing the rarer spares a chance near 1, which has lost its complement to rounding.
+    chance = (torch.minimum(first, second) / joint).nan_to_num(0.0)
+    rarer = binomial(trials, chance.expand_as(trials), generator)
+    taken = torch.where(first <= second, rarer, trials - rarer)
+    return torch.cat([taken, trials - taken, counts[..., pairs:]], -1)
 
 
 def _bracketed(count: Tensor, chance: Tensor, generator: Generator | None) -> Tensor:
@@ -86,3 +89,46 @@ def _bracketed(count: Tensor, chance: Tensor, generator: Generator | None) -> Te
     gaps = private_torch.standard_gamma(ranks.clamp_min(1), generator) * (ranks > 0)
     within = (chance * gaps.sum(0) - gaps[0]) / gaps[1]
     return low + torch.binomial(high - low - 1, within.clamp(0, 1), generator)
+
+
+def _narrowed(bound: float, count: Tensor, chance: Tensor, generator: Generator | None) -> Tensor:
+    """A binomial draw in a fixed number of operations, decided by a 53-bit uniform.
+
+    The draw is the number of `count` uniforms below `chance`. A round draws the order statistic
+    whose rank is the mean, from two gamma draws. That leaves to count, up or down from this rank,
+    the uniforms between it and `chance`: a binomial whose mean is about the root of the last.
+    After the rounds it exceeds `_WINDOW` with a chance below 1e-16.
+    """
+    known, sign = torch.zeros_like(count), torch.ones_like(count)
+    for _ in range(num_rounds(bound)):
+        rank = torch.minimum((count * chance).round().clamp_min(1), count)
+        after = count - rank
+        shapes = torch.stack([rank.clamp_min(1), after.clamp_min(0) + 1])
+        low, high = private_torch.standard_gamma(shapes, generator)
+        gap = chance * (low + high) - low
+        up = gap >= 0
+        count = torch.where(up, after, (rank - 1).clamp_min(0))
+        chance = gap.abs() / torch.where(up, high, low)
+        known = torch.addcmul(known, sign, torch.where(up, rank, count))
+        sign = torch.where(up, sign, -sign)
+    window = math.ceil(bound) if 1 <= bound < _WINDOW else _WINDOW
+    parts = (count, chance, uniform(count.shape, count, generator))
+    blocks = zip(*(each.reshape(-1).split(_INVERTED_AT_ONCE) for each in parts))
+    rest = torch.cat([_inverted(window, *block) for block in blocks])
+    return torch.addcmul(known, sign, rest.view(count.shape))
+
+
+def num_rounds(bound: float) -> int:
+    """How many square roots take a mean of `bound` below `sqrt(2)`; none within the window."""
+    return math.ceil(math.log2(math.log2(min(bound, 2.0**53)))) + 1 if bound > _WINDOW else 0
+
+
+def _inverted(window: int, count: Tensor, chance: Tensor, level: Tensor) -> Tensor:
+    """The binomial quantile at `level`, for vectors, if it is at most `window`."""
+    rare = torch.minimum(chance, 1 - chance).clamp_min(0)
+    below = torch.arange(1, window, dtype=count.dtype, device=count.device)[:, None]
+    ratios = ((count + 1) / below - 1).clamp_min_(0).mul_(rare / (1 - rare))
+    # The distribution function is in units of the probability of 0.
+    sums = pad(ratios, (0, 0, 1, 0), value=1.0).cumprod(0).cumsum(0)
+    drawn = torch.minimum((sums < level * (-count * (-rare).log1p()).exp()).sum(0), count)
+    return torch.where(chance <= 0.5, drawn, count - drawn)

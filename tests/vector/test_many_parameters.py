@@ -1,0 +1,103 @@
+"""Many values under many parameters, as in a mixture: memory, and gradients beside `-inf`."""
+
+import contextlib
+
+import pytest
+import torch
+from pyro import distributions as dist
+from torch.testing import assert_close
+
+import torchrandvec as rv
+from benchmarks.costs import Meter
+from tests.support.cases import covariance, seeded
+from tests.support.tf32 import TF32
+from torchrandvec.core.backend.device import accelerator_path
+
+ROWS, SETS, SIZE = 600, 200, 48
+each_path = pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+
+
+def noise(*shape):
+    return torch.rand(*shape, generator=seeded(), dtype=torch.float64)
+
+
+TRIL = torch.linalg.cholesky(covariance(SIZE))
+LAWS = {
+    "normal": (lambda p: rv.MultivariateNormal(p, scale_tril=TRIL.to(p)), 1e3 + noise(SETS, SIZE)),
+    "t": (lambda p: rv.MultivariateStudentT(p[..., 0], p, TRIL.to(p)), 3 + noise(SETS, SIZE)),
+    "dirichlet": (rv.Dirichlet, 0.5 + noise(SETS, SIZE)),
+    "sharp dirichlet": (rv.Dirichlet, 1e6 + 1e3 * noise(SETS, SIZE)),
+    "multinomial": (lambda p: rv.Multinomial(60, p), noise(SETS, SIZE)),
+    "erdos_renyi": (lambda p: rv.ErdosRenyi(8, p), noise(SETS)),
+    "blocks": (lambda p: rv.StochasticBlockModel(range(8), (p + p.mT) / 2), noise(SETS, 8, 8)),
+    "labels": (
+        lambda p: rv.StochasticBlockModel((6 * p.detach()[..., 0]).long(), (p + p.mT) / 2),
+        noise(SETS, 8, 8),
+    ),
+    "latent": (rv.LatentSpaceGraph, noise(SETS, 8, 2)),
+    "dot": (lambda p: rv.LatentSpaceGraph(p, -1, "dot"), noise(SETS, 8, 2)),
+}
+
+
+@each_path
+@pytest.mark.parametrize(("build", "parameters"), LAWS.values(), ids=LAWS)
+def test_scores_take_the_memory_of_their_table(build, parameters, path):
+    narrow = parameters.float().requires_grad_()
+    x = build(narrow[0]).sample((ROWS, 1), generator=seeded())
+    with path(), TF32() if path is accelerator_path else path(), Meter() as meter:
+        scores = build(narrow).log_prob(x)
+        (slopes,) = torch.autograd.grad(scores[:, :3].sum(), narrow)
+    assert meter.peak < SIZE / 2 * scores.nbytes
+    for k in range(3):
+        wide = narrow[k].detach().double().requires_grad_()
+        expected = build(wide).log_prob(x[:, 0].double())
+        assert_close(scores[:, k].double(), expected, rtol=2e-5, atol=2e-5)
+        (slope,) = torch.autograd.grad(expected.sum(), wide)
+        assert_close(slopes[k].double(), slope, rtol=1e-3, atol=1e-4 * slope.abs().max().item())
+
+
+@pytest.mark.parametrize(
+    "build", [lambda p: rv.Dirichlet(1e12 * p), lambda p: rv.Multinomial(10**12, p)]
+)
+def test_float64_keeps_its_digits_at_huge_counts_in_bounded_memory(build):
+    parameters = (1 + 1e-6 * noise(50, SIZE)).requires_grad_()
+    x = build(parameters[0]).sample((ROWS, 1), generator=seeded())
+    with Meter() as meter:
+        scores = build(parameters).log_prob(x)
+        scores.sum().backward()
+    assert meter.peak < 4 * SIZE * scores.nbytes
+    assert_close(scores[:, 7], build(parameters[7]).log_prob(x[:, 0]), rtol=1e-9, atol=0)
+
+
+def test_far_values_of_a_heavy_tail_under_many_parameters():
+    x = torch.logspace(0, 37, 600)[:, None, None] * torch.tensor([1.0, -2, 3])
+    loc = noise(8, 3).float().requires_grad_()
+    got = rv.MultivariateStudentT(0.5, loc, TRIL[:3, :3].float()).log_prob(x)
+    expected = dist.MultivariateStudentT(0.5, loc.double(), TRIL[:3, :3]).log_prob(x.double())
+    assert_close(got, expected.float())
+    assert_close(*(torch.autograd.grad(each.sum(), loc) for each in (got, expected)))
+
+
+# At the number 0 the value is impossible, and at any other it is not.
+IMPOSSIBLE = {
+    "dirichlet": (lambda p: rv.Dirichlet(torch.stack([2 + p, 1.0 + (p == 0)], -1)), [1, 0]),
+    "multinomial": (lambda p: rv.Multinomial(3, torch.stack([p, 1 - p], -1)), [1, 2]),
+    "votes": (lambda p: rv.Multinomial(10**6, torch.stack([p, 1 - p], -1)), [5e5, 5e5]),
+    "erdos_renyi": (lambda p: rv.ErdosRenyi(2, p), [[0, 1], [1, 0]]),
+    "blocks": (lambda p: rv.StochasticBlockModel([0, 0], p[..., None, None]), [[0, 1], [1, 0]]),
+    "step": (lambda p: rv.DiscreteStep([-1, 1], torch.stack([p, 1 - p], -1)), -1),
+    "poisson": (lambda p: rv.PoissonProcess(p, 2.0), [0.5]),
+    "thinned": (lambda p: rv.PoissonProcess(lambda t: p * t, 2.0), [0.5]),
+    "mixture": (lambda p: rv.Mixture([1], [dist.Gamma(1.0 + (p == 0), 1 + p)]), 0),
+}
+
+
+@each_path
+@pytest.mark.parametrize(("build", "value"), IMPOSSIBLE.values(), ids=IMPOSSIBLE)
+def test_an_impossible_component_leaves_the_gradient_of_a_mixture_finite(build, value, path):
+    p = torch.tensor([0, 0.5], dtype=torch.float64, requires_grad=True)
+    with path():
+        scores = build(p).log_prob(value)
+        (slopes,) = torch.autograd.grad(scores.logsumexp(0), p)
+    assert scores[0] == -torch.inf and slopes[0] == 0
+    assert_close(slopes, *torch.autograd.grad(build(p[1]).log_prob(value), p))
