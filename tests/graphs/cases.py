@@ -25,8 +25,7 @@ def block_probs(n):
 
 
 def block_model(n, like, validate_args, block_probs):
-    labels = torch.tensor([2, 0, 1, 0, 2][:n], device=like.device)
-    return rv.StochasticBlockModel(labels, block_probs, validate_args)
+    return rv.StochasticBlockModel([2, 0, 1, 0, 2][:n], block_probs, validate_args)
 
 
 def configuration(loops_and_repeats):
@@ -47,7 +46,12 @@ def exponential(variant, last):
         rv.ExponentialRandomGraph,
         lambda n: {"coefficients": Free([-0.5, 0.4, 0.1], stock.real_vector, **MAGNITUDE)},
         lambda n, like, validate_args, coefficients: rv.ExponentialRandomGraph(
-            n, coefficients, ["edges", "triangles", last], sweeps=1, validate_args=validate_args
+            n,
+            coefficients,
+            ["edges", "triangles", last],
+            sweeps=1,
+            check_mixing=False,
+            validate_args=validate_args,
         ),
         SIZES,
         variant,

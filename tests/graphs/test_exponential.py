@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 
 import networkx as nx
 import pytest
@@ -91,7 +92,7 @@ def test_one_sweep_visits_every_pair(n):
 
 def test_advance_continues_a_chain():
     def law(sweeps):
-        return rv.ExponentialRandomGraph(7, COEFFICIENTS, NAMES, sweeps=sweeps)
+        return rv.ExponentialRandomGraph(7, COEFFICIENTS, NAMES, sweeps=sweeps, check_mixing=False)
 
     generator = seeded()
     start = law(2).sample((3,), generator=generator)
@@ -100,3 +101,51 @@ def test_advance_continues_a_chain():
     )
     assert_close(law(4).advance(start, 0), start)
     assert law(1).advance(start[0, 0].tolist()).shape == (2, 7, 7)
+
+
+def triangles(graphs):
+    return (graphs @ graphs * graphs).sum((-2, -1)) / 6
+
+
+@pytest.mark.parametrize(
+    ("n", "coefficients", "statistics"),
+    [
+        (7, [-3, 1.85], NAMES[:2]),  # 14.58 edges on average, where the chains give 1.1
+        (7, [-3, 1.85], ["edges", triangles]),
+        (7, [[-1, 0.2], [-3, 1.85]], NAMES[:2]),
+        (20, [-1.5, 0.4, -0.05], NAMES[:3]),
+        (12, [-5, 0.5], ["edges", "2-stars"]),
+        (95, [-3, 0.2], NAMES[:2]),
+    ],
+)
+def test_chains_that_have_not_mixed_give_a_warning(n, coefficients, statistics):
+    law = rv.ExponentialRandomGraph(n, coefficients, statistics, sweeps=50 if n < 20 else 8)
+    with pytest.warns(RuntimeWarning, match="complete graph still disagree") as caught:
+        law.sample_edges() if n == 12 else law.sample()
+    assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("n", "coefficients"),
+    [
+        (5, COEFFICIENTS),
+        (7, [-2, 0.5, 0, 0]),
+        (12, [2, -1.5, 0, 0]),
+        (16, [3, 0, -0.6, 0]),
+        (34, [-2, 0.1, 0, 0]),
+    ],
+)
+def test_chains_that_mix_give_none_and_leave_the_stream_alone(n, coefficients):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        draws = []
+        for check in (True, False):
+            torch.manual_seed(0)
+            law = rv.ExponentialRandomGraph(n, coefficients, NAMES, check_mixing=check)
+            draws.append((law.sample(), torch.rand(())))
+    assert_close(*draws)
+
+
+def test_chains_that_cannot_finish_are_refused():
+    with pytest.raises(ValueError, match="at most max_work"):
+        rv.ExponentialRandomGraph(30_000, [-9, 0.1], NAMES[:2]).sample()

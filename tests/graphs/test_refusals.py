@@ -114,3 +114,13 @@ def test_a_changed_size_limit_is_stored():
     law.max_entries = 50
     with pytest.raises(ValueError, match="max_entries = 50"):
         pickle.loads(pickle.dumps(law)).sample()
+
+
+def test_a_latent_space_graph_that_cannot_finish_is_refused_at_once():
+    with pytest.raises(ValueError, match="at most max_work = 274877906944"):
+        rv.LatentSpaceGraph(torch.zeros(10**6, 2), -20).sample_edges()
+    with pytest.raises(ValueError, match="edge list must hold at most max_entries"):
+        rv.LatentSpaceGraph(torch.zeros(10**5, 2)).sample_edges()
+    sparse = rv.LatentSpaceGraph(torch.arange(100.0)[:, None], 0)
+    sparse.max_entries = 200  # far fewer than its pairs, but enough for its edges
+    assert 20 < sparse.sample_edges().shape[1] < 80

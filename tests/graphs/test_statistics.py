@@ -6,12 +6,13 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 from torch.testing import assert_close
 
 import torchrandvec as rv
+from benchmarks.costs import Meter
 from tests.graphs.exact import all_graphs
 from tests.support.cases import seeded
-from tests.support.dispatch import OperationLog
 from tests.support.values import assert_right
 from torchrandvec.core.backend.device import accelerator_path
 from torchrandvec.graphs import constraints, statistics
@@ -77,9 +78,9 @@ def test_input_forms_and_transforms(statistic):
     with torch.autocast("cpu", torch.bfloat16), torch.device("meta"):
         assert torch.equal(statistic(club), expected)
     assert_close(torch.func.vmap(statistic)(club.expand(2, 34, 34))[1], expected)
-    with accelerator_path(), OperationLog() as log:
+    with accelerator_path(), Meter() as log:
         statistic(club, validate_args=False)
-    assert log.synchronizations == []
+    assert not log.waits
 
 
 def test_degrees_of_a_multigraph():
@@ -93,3 +94,44 @@ def test_the_quick_check_of_a_matrix_agrees_with_the_full_one():
         graph = all_graphs(3)[5].float()
         graph[0, 1], graph[1, 0], graph[2, 2] = upper, lower, corner
         assert constraints.adjacency.surely_holds(graph) == constraints.adjacency.check(graph)
+
+
+LARGE = {
+    "chain": lambda: nx.path_graph(450),
+    "ring": lambda: nx.watts_strogatz_graph(450, 4, 0.01, seed=0),
+    "pieces": lambda: nx.gnm_random_graph(450, 300, seed=0),
+    "plane": lambda: nx.random_geometric_graph(450, 0.08, seed=0),
+    "star": lambda: nx.star_graph(449),
+    "empty": lambda: nx.empty_graph(450),
+}
+
+
+def test_path_lengths_of_large_sparse_graphs_need_no_matrix_product():
+    order = np.random.default_rng(0).permutation(450)
+    graphs = np.stack([nx.to_numpy_array(make(), order) for make in LARGE.values()])
+    lengths = [sparse.csgraph.shortest_path(each, unweighted=True) for each in graphs]
+    lengths = [each[np.isfinite(each) & (each > 0)] for each in lengths]
+    with Meter() as log:
+        got = rv.graphs.average_shortest_path_length(graphs)
+    assert_right(got, [each.sum() / max(1, len(each)) for each in lengths])
+    assert not {"mm", "bmm"} & set(log.ops)
+
+
+DENSITIES = {
+    "erdos_renyi": rv.ErdosRenyi(34, 0.1).log_prob,
+    "blocks": rv.StochasticBlockModel([0, 1] * 17, [[0.2, 0.1], [0.1, 0.3]]).log_prob,
+    "latent": rv.LatentSpaceGraph(torch.arange(68.0).view(34, 2).sin()).log_prob,
+    "exponential": rv.ExponentialRandomGraph(34, [1.0], "triangles").unnormalized_log_prob,
+    **{each.__name__: each for each in ORACLES},
+}
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+@pytest.mark.parametrize("function", DENSITIES.values(), ids=DENSITIES)
+def test_sparse_matrices_are_read_and_networkx_graphs_name_their_conversion(function):
+    club = torch.tensor(KARATE)
+    forms = [sparse.csr_array(KARATE), sparse.coo_matrix(KARATE), club.to_sparse()]
+    for form in (*forms, club.to_sparse_csr()):
+        assert_close(function(form), function(club))
+    with pytest.raises(ValueError, match=r"to_numpy_array\(graph, weight=None\)"):
+        function(nx.karate_club_graph())

@@ -5,8 +5,9 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import noise
-from ..core.backend.device import on_host
-from ..core.cpu.blocks import allocate
+from ..core.backend.device import known_true
+from ..core.backend.numbers import marked
+from ..core.cpu.allocator import allocate
 from ..core.distribution import Distribution, as_sample_shape
 from ..core.parameters import Shape, TensorLike, as_tensors
 from ..core.validation import require, require_that
@@ -22,7 +23,7 @@ class RandomGraph(Distribution):
     support = constraints.adjacency
     #: The most numbers that one result may hold: a single matrix of 32,768 nodes.
     max_entries = 1 << 30
-    _settings = ("max_entries",)
+    _settings: tuple[str, ...] = ("max_entries",)
     _advice = "use sample_edges() for a large graph, or draw fewer at a time"
 
     @property
@@ -79,15 +80,16 @@ def as_whole_numbers(name: str, value: TensorLike, like: Tensor | None, validate
     placed = like if like is not None else value if isinstance(value, Tensor) else torch.empty(())
     wide = placed.new_empty((), dtype=torch.float64)
     numbers = as_tensors(**{"the other parameters": wide, name: value})[1].detach()
-    if validate or on_host(numbers):  # the cast would hide a fraction
+    # The cast would hide a fraction, so the check is also made wherever it costs no wait.
+    if validate or known_true(lambda: not numbers.equal(numbers.int().abs().double()), numbers):
         require(name, numbers, stock.nonnegative_integer)
         require_that(name, numbers, numbers < 2**31, "below 2^31")
-    return numbers.long()
+    return numbers.long() if isinstance(value, Tensor) else marked(numbers.long())
 
 
 def empty_edges(shape: Shape, like: Tensor) -> Tensor:
     """An uninitialised pair of rows, each of this shape, for int64 `like`."""
-    return allocate((2, *shape), like) if on_host(like) else like.new_empty(2, *shape)
+    return allocate((2, *shape), like)
 
 
 def edge_list(first: Tensor, second: Tensor) -> Tensor:

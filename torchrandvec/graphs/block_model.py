@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import linalg
-from ..core.backend.device import on_host
+from ..core.backend.device import known_true
 from ..core.distribution import Parameter, once_per_call
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.validation import require_shape, require_that, validating
@@ -40,7 +40,7 @@ class StochasticBlockModel(IndependentEdgeGraph):
     ) -> None:
         validate = validating(validate_args)
         if isinstance(labels, Tensor):  # a list of probabilities follows the labels' device
-            placed = labels.new_empty((), dtype=torch.int64)
+            placed = labels.new_zeros((), dtype=torch.int64)
             self._block_probs = as_tensors(labels=placed, block_probs=block_probs)[1]
         else:
             (self._block_probs,) = as_tensors(block_probs=block_probs)
@@ -76,6 +76,13 @@ class StochasticBlockModel(IndependentEdgeGraph):
         return probs.unflatten(-1, index.shape[-2:])
 
     def _log_prob(self, value: Tensor) -> Tensor:
+        shapes = {"value": value.shape[:-2], "labels": self._labels.shape[:-1]}
+        if broadcast_shapes(shapes).numel() > max(each.numel() for each in shapes.values()):
+            # Many graphs under many labellings: one product costs less than counting for each.
+            present = value.double().flatten(-2)
+            absent = (1 - linalg.identity_like(value)).flatten() - present
+            probs = self._pair_probs(0, self.num_nodes).flatten(-2)
+            return (bernoulli_log_prob(present, absent, probs) / 2).to(value.dtype)
         # The edges from a node to a block are exact in float32; their totals may not be.
         to_blocks = self._sum_by_block(value).double()
         edges = self._sum_by_block(to_blocks.mT)
@@ -89,7 +96,9 @@ class StochasticBlockModel(IndependentEdgeGraph):
         return totals.scatter_add(-1, index.expand(shape), matrix.expand(shape))
 
     def _counts_log_prob(self, present: Tensor, absent: Tensor) -> Tensor:
-        return bernoulli_log_prob(present, absent, self._probs).sum((-2, -1)) / 2
+        return (
+            bernoulli_log_prob(*(each.flatten(-2) for each in (present, absent, self._probs))) / 2
+        )
 
     def _cross_log_prob(self, source: IndependentEdgeGraph) -> Tensor:
         if not (isinstance(source, StochasticBlockModel) and self._has_blocks_of(source)):
@@ -99,7 +108,7 @@ class StochasticBlockModel(IndependentEdgeGraph):
 
     def _has_blocks_of(self, other: "StochasticBlockModel") -> bool:
         ours, theirs = self._labels, other._labels
-        same = ours is theirs or (on_host(ours) and torch.equal(ours, theirs))
+        same = ours is theirs or known_true(lambda: torch.equal(ours, theirs), ours)
         return same and self._blocks == other._blocks
 
     def _draw_edges(self, generator: Generator | None) -> Tensor:

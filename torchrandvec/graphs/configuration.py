@@ -48,6 +48,7 @@ class ConfigurationModel(RandomGraph):
 
     arg_constraints = {"degrees": stock.independent(stock.nonnegative_integer, 1)}
     degrees = Parameter(1)
+    _draws_in_a_loop = True
 
     def __init__(
         self,

@@ -44,13 +44,17 @@ class ErdosRenyi(IndependentEdgeGraph):
     def _log_prob(self, value: Tensor) -> Tensor:
         # A degree is exact in float32, but the number of edges may not be.
         edges = value.sum(-1).sum(-1, dtype=torch.float64) / 2
-        return bernoulli_log_prob(edges, self._pairs - edges, self._probs.double()).to(value.dtype)
+        return self._counts_log_prob(edges, self._pairs - edges).to(value.dtype)
+
+    def _counts_log_prob(self, present: Tensor, absent: Tensor) -> Tensor:
+        probs = self._probs.double()
+        return bernoulli_log_prob(present[..., None], absent[..., None], probs[..., None])
 
     def _cross_log_prob(self, source: IndependentEdgeGraph) -> Tensor:
         if not isinstance(source, ErdosRenyi):
             return super()._cross_log_prob(source)
         present, absent = self._pairs * source._probs, self._pairs * (1 - source._probs)
-        return bernoulli_log_prob(present, absent, self._probs)
+        return self._counts_log_prob(present, absent)
 
     def _draw_edges(self, generator: Generator | None) -> Tensor:
         probs = self._probs.double().reshape(1)

@@ -2,11 +2,31 @@
 
 import itertools
 from collections.abc import Callable
+from typing import TypeAlias
 
 import torch
 from torch import Generator, Tensor
 
 from .base import fine_uniform
+
+# Maps log odds, with the chains along the last axis, to whether each edge is present.
+Decide: TypeAlias = Callable[[Tensor], Tensor]
+
+
+def independently(generator: Generator | None) -> Decide:
+    """Each chain has random numbers of its own."""
+    return lambda log_odds: fine_uniform(log_odds.shape, log_odds, generator) < log_odds.sigmoid()
+
+
+def in_pairs(generator: Generator) -> Decide:
+    """The second half of the chains has the random numbers of the first."""
+
+    def decide(log_odds: Tensor) -> Tensor:
+        halves = log_odds.unflatten(-1, (2, -1))
+        levels = fine_uniform(halves[..., :1, :].shape, log_odds, generator)
+        return (levels < halves.sigmoid()).flatten(-2)
+
+    return decide
 
 
 def sweep_matchings(
@@ -14,7 +34,7 @@ def sweep_matchings(
     by_degree: Tensor,
     per_triangle: Tensor | None,
     sweeps: int,
-    generator: Generator | None,
+    decide: Decide,
 ) -> Tensor:
     """Sweeps for edges, stars and triangles, with the effects from `Terms.effects`.
 
@@ -39,7 +59,7 @@ def sweep_matchings(
         if per_triangle is not None:
             shared = state.index_select(0, ends[0]).mul_(state.index_select(0, ends[1])).sum(1)
             log_odds.addcmul_(per_triangle, shared)
-        present = _decide(log_odds, generator).to(state.dtype)
+        present = decide(log_odds).to(state.dtype)
         entries[places] = present
         degrees[ends] = others + present
     return state.permute(2, 0, 1).contiguous().view(graphs.shape)
@@ -54,7 +74,7 @@ def _matching(total: int, n: int, device: torch.device) -> tuple[Tensor, Tensor]
 
 
 def sweep_pairs(
-    graphs: Tensor, score: Callable[[Tensor], Tensor], sweeps: int, generator: Generator | None
+    graphs: Tensor, score: Callable[[Tensor], Tensor], sweeps: int, decide: Decide
 ) -> Tensor:
     """Sweeps for any unnormalised log probability `score`, at one call of it for each pair."""
     state = graphs.clone(memory_format=torch.contiguous_format)
@@ -64,11 +84,8 @@ def sweep_pairs(
             before = state[..., i, j].clone()
             state[..., i, j] = state[..., j, i] = 1 - before
             flipped = score(state)
-            flip = _decide(flipped - current, generator)
+            log_odds = (flipped - current) * (1 - 2 * before)
+            flip = decide(log_odds.reshape(-1)).view(before.shape) != before
             state[..., i, j] = state[..., j, i] = torch.where(flip, 1 - before, before)
             current = torch.where(flip, flipped, current)
     return state
-
-
-def _decide(log_odds: Tensor, generator: Generator | None) -> Tensor:
-    return fine_uniform(log_odds.shape, log_odds, generator) < log_odds.sigmoid()

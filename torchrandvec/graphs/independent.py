@@ -7,13 +7,11 @@ from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 from torch.nn.functional import pad
 
-from ..core.backend.device import on_host
+from ..core.calls import public_call
 from ..core.cpu.blocks import block_rows
 from ..core.distribution import comparable
+from ..core.linalg.log_sums import log_weights, weighted_logs
 from .base import RandomGraph, fine_uniform
-
-# Off the host a strip has only to fit in memory, so it is this many times larger than for a cache.
-_DEVICE_BLOCKS = 64
 
 
 class IndependentEdgeGraph(RandomGraph):
@@ -22,11 +20,6 @@ class IndependentEdgeGraph(RandomGraph):
     def _pair_probs(self, start: int, stop: int) -> Tensor:
         """Edge probabilities of nodes `start:stop` with nodes `start:`, or what broadcasts so."""
         raise NotImplementedError
-
-    @property
-    def _pair_cost(self) -> int:
-        """How many numbers a temporary of `_pair_probs` holds for each pair."""
-        return 1
 
     @property
     def mean(self) -> Tensor:
@@ -47,6 +40,10 @@ class IndependentEdgeGraph(RandomGraph):
         law = self._widened()
         return self._expanded(-law._cross_log_prob(law).to(self._like.dtype))
 
+    @property
+    def _numbers_per_density(self) -> int:
+        return self._parameter_shape.numel() + self._event_shape.numel()
+
     def _cross_log_prob(self, source: "IndependentEdgeGraph") -> Tensor:
         """The mean of `_log_prob` over graphs from `source`: by linearity, that of their mean."""
         return self._log_prob(source._edge_probs())
@@ -65,8 +62,8 @@ class IndependentEdgeGraph(RandomGraph):
     def _strips(self, shape: Size, generator: Generator | None) -> Iterator[tuple[int, Tensor]]:
         """A draw's upper triangle in strips of rows, each with its corner on the diagonal."""
         law, n = self._for_one_call(), self.num_nodes
-        row = n * max(shape.numel(), self._parameter_shape.numel() * self._pair_cost)
-        step = block_rows(n, row if on_host(self._like) else row // _DEVICE_BLOCKS)
+        row = n * max(shape.numel(), self._parameter_shape.numel())
+        step = block_rows(n, row, like=self._like)
         for start in range(0, n, step):
             stop = min(start + step, n)
             uniform = fine_uniform((*shape, stop - start, n - start), self._like, generator)
@@ -74,13 +71,14 @@ class IndependentEdgeGraph(RandomGraph):
 
 
 def bernoulli_log_prob(present: Tensor, absent: Tensor, probs: Tensor) -> Tensor:
-    """`present log(p) + absent log(1 - p)`, with finite gradients where a term is `0 log(0)`."""
-    log_present = torch.where((probs == 0) & (present == 0), 1, probs).log()
-    log_absent = torch.where((probs == 1) & (absent == 0), 0, -probs).log1p()
-    return present * log_present + absent * log_absent
+    """The sum of `present log(p) + absent log(1 - p)` over the last axis, for float64 tensors."""
+    certain = probs == 1
+    log_absent = (-probs).masked_fill(certain, 0).log1p().masked_fill(certain, -torch.inf)
+    return weighted_logs(present, log_weights(probs)) + weighted_logs(absent, log_absent)
 
 
 @register_kl(IndependentEdgeGraph, IndependentEdgeGraph)
+@public_call
 def _kl(p: IndependentEdgeGraph, q: IndependentEdgeGraph) -> Tensor:
     p, q, shape = comparable(p, q)
     source = p._widened()

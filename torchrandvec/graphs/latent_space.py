@@ -8,12 +8,16 @@ from torch.distributions import constraints as stock
 from torch.nn.functional import softplus
 
 from ..core.distribution import Parameter
+from ..core.linalg import exact_matmul
+from ..core.linalg.log_sums import inner
+from ..core.linalg.point_distances import squared_distances
 from ..core.parameters import TensorLike, as_tensors
 from ..core.validation import require_shape
 from .independent import IndependentEdgeGraph
 
 # Above this, softplus(x) equals x to float64 rounding; torch's default of 20 is off by 2e-9.
 _LINEAR = 40
+_PROBED_PAIRS = 1 << 16
 
 
 class LatentSpaceGraph(IndependentEdgeGraph):
@@ -43,6 +47,9 @@ class LatentSpaceGraph(IndependentEdgeGraph):
     }
     positions = Parameter(2)
     intercept = Parameter()
+    #: The most pairs of nodes that `sample_edges` may visit: those of 741,455 nodes.
+    max_work = 1 << 38
+    _settings = ("max_entries", "max_work")
 
     def __init__(
         self,
@@ -71,10 +78,6 @@ class LatentSpaceGraph(IndependentEdgeGraph):
     def weights(self) -> Tensor | None:
         return None if self._weights is None else self._expanded(self._weights, 1)
 
-    @property
-    def _pair_cost(self) -> int:
-        return self._positions.shape[-1] if self.similarity == "distance" else 1
-
     def _logits(self, start: int, stop: int) -> Tensor:
         rows, columns = self._positions[..., start:stop, :], self._positions[..., start:, :]
         intercept = self._intercept[..., None, None]
@@ -82,7 +85,7 @@ class LatentSpaceGraph(IndependentEdgeGraph):
             return intercept - _distances(rows, columns)
         if self._weights is not None:
             rows = rows * self._weights[..., None, :]
-        return intercept + rows @ columns.mT
+        return intercept + exact_matmul(rows, columns.mT)
 
     def _pair_probs(self, start: int, stop: int) -> Tensor:
         return self._logits(start, stop).double().sigmoid()
@@ -92,9 +95,19 @@ class LatentSpaceGraph(IndependentEdgeGraph):
         # Each outcome keeps its own cost, since `value * logits - softplus(logits)` cancels.
         absent = softplus(logits, threshold=_LINEAR).triu(1)
         present = softplus(-logits, threshold=_LINEAR).triu(1)
-        return -torch.lerp(absent, present, value).sum((-2, -1))
+        joined = value.double().flatten(-2)
+        cost = inner(joined, present.double().flatten(-2))
+        return -(cost + inner(1 - joined, absent.double().flatten(-2))).to(value.dtype)
 
     def _draw_edges(self, generator: Generator | None) -> Tensor:
+        pairs = self.num_nodes * (self.num_nodes - 1) // 2
+        if pairs > self.max_work:
+            raise ValueError(
+                "sample_edges visits every pair of nodes, so they must number at most "
+                f"max_work = {self.max_work}, but {self.num_nodes} nodes have {pairs:.3g}"
+            )
+        if 2 * pairs > self.max_entries:
+            self._require_room_for_edges(pairs * self._least_density())
         edges, count = [], 0
         for start, strip in self._strips(self._batch_shape, generator):
             edges.append(strip.view(strip.shape[-2:]).nonzero().T + start)
@@ -102,10 +115,20 @@ class LatentSpaceGraph(IndependentEdgeGraph):
             self._require_room_for_edges(count)
         return torch.cat(edges, 1).contiguous()
 
+    def _least_density(self) -> float:
+        """A share of joined pairs that a large draw all but surely exceeds, from a few pairs."""
+        n, d = self._positions.shape[-2:]
+        ends = torch.randint(
+            n, (_PROBED_PAIRS, 2), generator=Generator().manual_seed(0), device="cpu"
+        )
+        ends = ends[ends[:, 0] != ends[:, 1]].to(self._like.device)
+        probe = self._shallow_copy()
+        probe._positions = self._positions.reshape(n, d)[ends]
+        expected = probe._pair_probs(0, 2)[..., 0, 1].sum().item()
+        return max(0, expected**0.5 - 4) ** 2 / _PROBED_PAIRS
+
 
 def _distances(rows: Tensor, columns: Tensor) -> Tensor:
-    """By differences, since expanding the square cancels for points far from the origin."""
-    rows, columns = rows.mT.contiguous(), columns.mT.contiguous()
-    squares = (rows[..., :, None] - columns[..., None, :]).square().sum(-3)
+    squares = squared_distances(rows, columns)
     coincide = (squares == 0).to(squares.dtype)
     return (squares + coincide).sqrt() * (1 - coincide)

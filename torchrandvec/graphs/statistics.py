@@ -1,11 +1,14 @@
 """Statistics of undirected graphs, each for a batch of adjacency matrices `(..., n, n)`."""
 
+import functools
+
 import torch
 from torch import Tensor
 
-from ..core.backend.device import on_host
+from ..core.backend.device import known_true
 from ..core.calls import public_call
 from ..core.constraints import Constraint
+from ..core.cpu.path_lengths import sparse_path_totals
 from ..core.parameters import TensorLike, as_tensors
 from ..core.validation import require, require_shape, validating
 from .constraints import adjacency, multigraph_adjacency
@@ -74,8 +77,11 @@ def average_shortest_path_length(A: TensorLike, *, validate_args: bool | None = 
         tensor(1.3333)
     """
     A = _as_graphs(A, adjacency, validate_args).detach()
-    distances = _distances(A)
-    return (_total(distances) / _total(distances.sign()).clamp_min(1)).to(A.dtype)
+    totals = sparse_path_totals(A)
+    if totals is None:
+        distances = _distances(A)
+        totals = torch.stack([_total(distances), _total(distances.sign())], -1)
+    return (totals[..., 0] / totals[..., 1].clamp_min(1)).to(A.dtype)
 
 
 def closed_triples(A: Tensor) -> Tensor:
@@ -100,7 +106,7 @@ def _distances(A: Tensor) -> Tensor:
     levels = []
     for _ in range(max(0, n - 2).bit_length()):
         halved = (graph @ graph + graph).sign() * distinct
-        if on_host(graph) and torch.equal(halved, graph):
+        if known_true(functools.partial(torch.equal, halved, graph), graph):
             break
         levels.append(graph.bool())
         graph = halved

@@ -34,6 +34,11 @@ class Terms:
         ]
         return torch.cat(columns, -1)
 
+    def reads_per_sweep(self, n: int) -> int:
+        """About how many entries of a matrix one Gibbs sweep reads."""
+        per_pair = n * n if self.count is None else n if "triangles" in self._names else 1
+        return n * (n - 1) // 2 * per_pair
+
     def effects(self, coefficients: Tensor, n: int) -> tuple[Tensor, Tensor | None]:
         """What an edge adds to its log odds: by the other edges at each end, and per triangle.
 

@@ -31,6 +31,7 @@ class WattsStrogatz(RandomGraph):
 
     arg_constraints = {"rewire_prob": stock.unit_interval}
     rewire_prob = Parameter()
+    _draws_in_a_loop = True
 
     def __init__(
         self,
