@@ -24,8 +24,8 @@ def rising(m):
 
 
 def beside(values, like):
-    """Fixed numbers on the device of `like`, in float32 so that the parameters set the dtype."""
-    return torch.as_tensor(values).to(like.device, torch.float32)
+    """Fixed numbers that float32 holds, as a list, so that the parameters set dtype and device."""
+    return torch.as_tensor(values).float().tolist()
 
 
 def normal_walk(d, like, validate_args, loc, scale):
@@ -187,6 +187,7 @@ CASES = [
             **PADDED,
             "raw_inputs": "the parameter belongs to the rate function",
             "one_graph": "thinning checks its bound",
+            "infer_shapes": "the rate function decides the batch",
         },
     ),
     Case(

@@ -147,3 +147,18 @@ def test_nuts_finds_the_posterior_of_a_pinned_path():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("offset", [0, 0.5])
+@pytest.mark.parametrize("container", [np.array, list])
+def test_timestamps_keep_every_digit(container, offset):
+    times = container([1_700_000_000 + offset + 60 * i for i in range(20)])
+    share = np.arange(20) / 19
+    bridge = rv.BrownianBridge(times, 0, 1)
+    assert_right(bridge.mean, share)
+    assert_right(bridge.variance, 1140 * share * (1 - share))
+    assert_right(bridge.log_prob(share), rv.BrownianBridge(1140 * share, 0, 1).log_prob(share))
+    inner = rv.BrownianBridge(times[1:-1], 0, 1, interval=(times[0], times[-1]))
+    assert_right(inner.mean, share[1:-1])
+    spreads = np.sqrt(np.diff(times, prepend=0))
+    assert_right(rv.BrownianMotion(times).entropy(), stats.norm.entropy(0, spreads).sum())

@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import mpmath
 import numpy as np
 import pyro.distributions as dist
 import pytest
@@ -117,3 +118,16 @@ def test_matrix_atoms_in_a_batch():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("n", [1, 7, 10**8, 10**15])
+@pytest.mark.parametrize("alpha", [1e-12, 1.0, 1e12])
+def test_tables_and_divergence_in_closed_form(alpha, n):
+    with mpmath.workdps(60):
+        a = mpmath.mpf(alpha)
+        tables = a * (mpmath.digamma(a + n) - mpmath.digamma(a))
+        rise = [mpmath.loggamma(each + n) - mpmath.loggamma(each) for each in (a, 2 * a)]
+        divergence = rise[1] - rise[0] - tables * mpmath.log(2)
+    p, q = (rv.ChineseRestaurant(np.array(each), n) for each in (alpha, 2 * alpha))
+    assert p.expected_num_tables.item() == pytest.approx(float(tables), rel=1e-13)
+    assert kl_divergence(p, q).item() == pytest.approx(float(divergence), rel=1e-10, abs=1e-13)

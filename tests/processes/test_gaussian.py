@@ -1,10 +1,12 @@
 """Kernels and Gaussian processes against dense NumPy algebra."""
 
 import contextlib
+import copy
 import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import special, stats
@@ -15,7 +17,9 @@ import torchrandvec as rv
 from tests.support.cases import seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
+from tests.vector.sizes import LargestTensor
 from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.processes.gaussian import path as gaussian_path
 
 K = rv.kernels
 RNG = np.random.default_rng(0)
@@ -260,3 +264,83 @@ def test_refusals(build, message):
 
 def test_no_observations_leave_the_prior():
     assert_close(SMOOTH.condition([], [])([0, 1]).covariance_matrix, SMOOTH.kernel([0, 1]))
+
+
+TIMESTAMPS, WAVE = 1_700_000_000 + 60 * np.arange(20), np.sin(np.arange(20) / 3)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [TIMESTAMPS, TIMESTAMPS.tolist(), torch.tensor(TIMESTAMPS), (TIMESTAMPS + 0.5).tolist()],
+)
+def test_timestamps_keep_every_digit(times):
+    gaps = abs(TIMESTAMPS[:, None] - TIMESTAMPS) / 180
+    for nu in (0.5, 2.5):
+        matrix = matern(nu)[1](gaps)
+        expected = stats.multivariate_normal.logpdf(WAVE, cov=matrix + 0.01 * np.eye(20))
+        process = rv.GaussianProcess(K.Matern(nu, 1, 180))
+        assert_right(process(times, 0.01).log_prob(WAVE), expected)
+        assert_right(process.kernel(times), matrix)
+        assert_right(process.condition(times, WAVE)(times).mean, WAVE)
+
+
+@pytest.mark.parametrize("container", [list, np.array, pd.Series])
+def test_a_process_keeps_no_alias_of_lists_or_arrays(container):
+    given = [container(each) for each in ([0.0, 1.0], [1.0, 3.0], [0.1, 0.2], [0.5], [2.0], [1.5])]
+    times, values, noise, lengthscale, mean, nu = given
+    prior = rv.GaussianProcess(K.Matern(nu, 1, lengthscale), mean)
+    posterior = prior.condition(times, values, noise)
+    before = posterior.mean_and_variance([0.3])
+    for each in given:
+        each[0] += 1
+    assert_close(posterior.mean_and_variance([0.3]), before)
+
+
+@pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+def test_moments_take_memory_linear_in_the_points(path):
+    seen, times = np.linspace(0, 1, 200), np.linspace(-1, 2, 30_000)
+    k = KERNELS["squared"][1]
+    cross = k(abs(times[::100, None] - seen) / 0.2)
+    gain = cross @ np.linalg.inv(k(abs(seen[:, None] - seen) / 0.2) + 0.1 * np.eye(200))
+    posterior = rv.GaussianProcess(K.SquaredExponential(1, 0.2)).condition(seen, seen**2, 0.1)
+    with path(), LargestTensor() as largest:
+        law = posterior(times, 0.5)
+        mean, variance = posterior.mean_and_variance(times)
+    assert largest.numbers < 200 * 30_000 / 5
+    assert_right(mean[::100], gain @ seen**2)
+    assert_right(variance[::100], 1 - (gain * cross).sum(1))
+    assert_close((law.mean, law.variance), (mean, variance + 0.5))
+
+
+def test_a_deferred_factor_gives_the_same_law_and_gradients(monkeypatch):
+    def results():
+        inputs = leaves([1.7, 0.6], 0.9, VALUES)
+        law = rv.GaussianProcess(K.Matern(1.5, *inputs[:2])).condition(SEEN, inputs[2], 0.1)(
+            POINTS, 0.2
+        )
+        x = law.sample((3,), generator=seeded())  # a factor made here has no graph
+        found = [x, law.log_prob(x), law.rsample(generator=seeded()), law.entropy(), law.variance]
+        found += [law.mean, law.covariance_matrix, copy.deepcopy(law).log_prob(x)]
+        return found, torch.autograd.grad(sum(each.sum() for each in found[:-1]), inputs)
+
+    eager = results()
+    monkeypatch.setattr(gaussian_path, "_EAGER_NUMBERS", 0)
+    monkeypatch.setattr(gaussian_path, "_EAGER_POINTS", 0)
+    assert_close(results(), eager)
+
+
+def test_a_million_points_give_moments_and_refuse_a_matrix():
+    times = torch.linspace(0, 1, 10**6)
+    law, rough = SMOOTH(times), rv.GaussianProcess(K.Exponential())(times)
+    assert_close(law.variance, torch.ones_like(times))
+    for call in (
+        law.sample,
+        law.entropy,
+        lambda: law.log_prob(times),
+        lambda: rough.covariance_matrix,
+        lambda: SMOOTH.kernel(times),
+        lambda: SMOOTH.condition(times, times, 0.1)([0.5]),
+        lambda: rv.BrownianMotion(times).covariance_matrix,
+    ):
+        with pytest.raises(ValueError, match="must fit in memory, which is .* GB here"):
+            call()

@@ -9,7 +9,9 @@ from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
 from ..core import noise
-from ..core.backend.device import on_host
+from ..core.backend.device import known_true
+from ..core.backend.memory import require_memory
+from ..core.backend.numbers import converted, is_rounded
 from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.parameters import TensorLike, as_tensors
@@ -47,6 +49,9 @@ class BrownianLaw(Distribution):
     @property
     def covariance_matrix(self) -> Tensor:
         rising, falling = self._covariance_factors()
+        count = rising.shape[-1]
+        size = 2 * rising.numel() * count * rising.element_size()
+        require_memory(f"the covariance matrix of {count} times", size, rising, "use variance")
         upper = (rising[..., :, None] * falling[..., None, :]).triu()
         return self._expanded(upper + upper.triu(1).mT, 2)
 
@@ -98,7 +103,7 @@ class BrownianLaw(Distribution):
 
     def _require_rising(self, expected: str) -> None:
         gaps = self._gaps
-        if not (on_host(gaps) and gaps.numel() and gaps.min() >= 0):
+        if not known_true(lambda: gaps >= 0, gaps):
             require_that("times", self._times, (gaps >= 0).all(-1), expected)
 
 
@@ -146,7 +151,7 @@ class BrownianMotion(BrownianLaw):
 
     @once_per_call
     def _gaps(self) -> Tensor:  # type: ignore[override]
-        return differences(self._times)
+        return differences(_unrounded(self._times)[0]).to(self._like.dtype)
 
     def _covariance_factors(self) -> tuple[Tensor, Tensor]:
         return self._scale.square()[..., None] * self._times, torch.ones_like(self._times)
@@ -204,14 +209,17 @@ class BrownianBridge(BrownianLaw):
         interval: tuple[TensorLike, TensorLike] | None = None,
     ) -> None:
         given = {"times": times, "start": start, "end": end, "scale": scale}
-        self._times, self._start, self._end, self._scale, *ends = converted = as_tensors(
+        self._times, self._start, self._end, self._scale, *ends = tensors = as_tensors(
             **given, **_named_ends(interval)
         )
         require_shape("times", self._times, "m")
-        arguments: dict[str, Any] = dict(zip(given, converted), interval=ends or None)
+        arguments: dict[str, Any] = dict(zip(given, tensors), interval=ends or None)
         shapes = {f"interval[{i}]": each.shape for i, each in enumerate(ends)}
         super().__init__(arguments, self._times.shape[-1:], validate_args, batch_shapes=shapes)
-        self._first, self._last = ends or (self._times[..., 0], self._times[..., -1])
+        # Ends that are tensors are compared with the times as float32 holds both.
+        plain = not any(hasattr(each, "shape") for each in _named_ends(interval).values())
+        self._clock, *ends = _unrounded(self._times, *ends) if plain else (self._times, *ends)
+        self._first, self._last = ends or (self._clock[..., 0], self._clock[..., -1])
         if not ends and self.event_shape[0] < 2:
             raise ValueError("times must hold the two ends when interval is not given, but got one")
         if self._validate_args:
@@ -226,11 +234,15 @@ class BrownianBridge(BrownianLaw):
 
     @property
     def _span(self) -> Tensor:
-        return self._last - self._first
+        return (self._last - self._first).to(self._like.dtype)
+
+    @property
+    def _remaining(self) -> Tensor:
+        return (self._last[..., None] - self._clock).to(self._like.dtype)
 
     @once_per_call
     def _fraction(self) -> Tensor:
-        return (self._times - self._first[..., None]) / self._span[..., None]
+        return (self._clock - self._first[..., None]).to(self._like.dtype) / self._span[..., None]
 
     @once_per_call
     def _mean(self) -> Tensor:  # type: ignore[override]
@@ -238,7 +250,7 @@ class BrownianBridge(BrownianLaw):
 
     @once_per_call
     def _gaps(self) -> Tensor:  # type: ignore[override]
-        return extend(self._times, self._first, self._last).diff()
+        return extend(self._clock, self._first, self._last).diff().to(self._like.dtype)
 
     def _normalizer(self) -> tuple[Tensor, Tensor]:
         count, log_normalizer = super()._normalizer()
@@ -246,10 +258,10 @@ class BrownianBridge(BrownianLaw):
         return count - 1, log_normalizer - arrival
 
     def _covariance_factors(self) -> tuple[Tensor, Tensor]:
-        return self._scale.square()[..., None] * self._fraction, self._last[..., None] - self._times
+        return self._scale.square()[..., None] * self._fraction, self._remaining
 
     def _transitions(self) -> tuple[Tensor, Tensor]:
-        gaps, remaining = self._gaps[..., :-1], self._last[..., None] - self._times
+        gaps, remaining = self._gaps[..., :-1], self._remaining
         before = remaining + gaps
         kept = remaining / before.masked_fill(before == 0, 1)
         return kept, self._scale.square()[..., None] * gaps * kept
@@ -261,10 +273,17 @@ class BrownianBridge(BrownianLaw):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         # The ends stand in for the points that they fix, so that the gradient reaches them.
-        value = torch.where(self._times == self._first[..., None], self._start[..., None], value)
-        value = torch.where(self._times == self._last[..., None], self._end[..., None], value)
+        value = torch.where(self._clock == self._first[..., None], self._start[..., None], value)
+        value = torch.where(self._clock == self._last[..., None], self._end[..., None], value)
         slope = (self._end - self._start) / self._span
         return self._increments_log_prob(extend(value, self._start, self._end).diff(), slope)
+
+
+def _unrounded(times: Tensor, *ends: Tensor) -> tuple[Tensor, ...]:
+    """In float64 if the times came as a list: float32 would merge close timestamps."""
+    if not is_rounded(times):
+        return times, *ends
+    return tuple(converted(each, torch.float64, each.device) for each in (times, *ends))
 
 
 def _named_ends(interval: Any) -> dict[str, TensorLike]:

@@ -115,7 +115,7 @@ class DirichletProcess(Distribution):
         restaurant = self.restaurant(as_count("count", count, 1))
         tables = restaurant.sample(sample_shape, generator=generator).long()
         with torch.no_grad():
-            dishes = draw_sequence(self.base, tables.shape[:-1], count, self._like.dtype, generator)
+            dishes = draw_sequence(self.base, tables.shape[:-1], count, self._like, generator)
         index = tables[(..., *[None] * len(self.base.event_shape))].expand_as(dishes)
         return dishes.gather(tables.dim() - 1, index)
 
@@ -124,7 +124,7 @@ class DirichletProcess(Distribution):
         # -log(1 - v) is exponential with the rate alpha.
         length = noise.exponential(rows, self._like, generator) / self._concentration[..., None]
         logits = length + (-(-length).expm1()).log()
-        atoms = draw_sequence(self.base, shape, self.num_atoms, logits.dtype, generator)
+        atoms = draw_sequence(self.base, shape, self.num_atoms, logits, generator)
         return torch.cat([logits[..., None], atoms.reshape(*rows, self.event_shape[1] - 1)], -1)
 
     def _log_prob(self, value: Tensor) -> Tensor:

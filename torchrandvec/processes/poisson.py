@@ -11,13 +11,16 @@ from torch.distributions import register_kl
 
 from ..core import noise, storage
 from ..core.backend import private_torch
-from ..core.backend.device import on_host
+from ..core.backend.captures import Captured
+from ..core.backend.device import known_true
+from ..core.backend.memory import require_memory
 from ..core.backend.tables import gauss_legendre
 from ..core.backend.tracing import uncompiled
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, once_per_call
+from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.linalg.log_sums import log_weights, weighted_logs
 from ..core.parameters import TensorLike, as_count, as_tensor_like, as_tensors, broadcast_shapes
-from ..core.validation import require
+from ..core.validation import require, require_all
 from .sequences import sequence_first
 from .supports import EventTimes
 
@@ -65,6 +68,7 @@ class PoissonProcess(Distribution):
         "integral": stock.nonnegative,
     }
     duration = Parameter()
+    _draws_in_a_loop = True
 
     def __init__(
         self,
@@ -96,6 +100,13 @@ class PoissonProcess(Distribution):
             self._event_shape = Size((self._safe_length(),))
         else:
             self._event_shape = Size((self._max_events,))
+
+    @classmethod
+    def infer_shapes(cls, *args: Any, **kwargs: Any) -> tuple[Size, Size]:
+        """As for any distribution, given a constant rate and `max_events`."""
+        if callable(args[0] if args else kwargs.get("rate")):
+            raise NotImplementedError("the shapes depend on the values of the rate function")
+        return super().infer_shapes(*args, **kwargs)
 
     @property
     def rate(self) -> Tensor | RateFunction:
@@ -132,6 +143,10 @@ class PoissonProcess(Distribution):
     def _numbers_per_draw(self) -> int:
         candidates = 0 if self._bound is None else self._safe_length()
         return self._parameter_shape.numel() * max(candidates, self.event_shape[0])
+
+    @property
+    def _numbers_per_density(self) -> int:
+        return self._parameter_shape.numel() * self.event_shape[0]
 
     def _safe_length(self) -> int:
         """A count that the candidates, or the events, all but never pass, by Bernstein's bound."""
@@ -171,13 +186,13 @@ class PoissonProcess(Distribution):
         if self._validate_args and self._function is not None and self._integral is None:
             with torch.no_grad():
                 error = (self._expected_count(_CHECK_PANELS) - count).abs()
-                if not private_torch.all_true(
-                    error <= 1e-4 + 64 * torch.finfo(count.dtype).eps * count
-                ):
-                    raise ValueError(
-                        "rate must be smooth enough for quadrature, but two rules differ by "
-                        f"{error.max().item():.2g}; pass its exact integral as integral="
-                    )
+            require_all(
+                error <= 1e-4 + 64 * torch.finfo(count.dtype).eps * count,
+                lambda: (
+                    "rate must be smooth enough for quadrature, but two rules differ by "
+                    f"{error.max().item():.2g}; pass its exact integral as integral="
+                ),
+            )
         return count
 
     def _log_prob(self, value: Tensor) -> Tensor:
@@ -186,7 +201,7 @@ class PoissonProcess(Distribution):
         times = sequence_first(value, 0, len(self._parameter_shape))
         filled = times >= 0
         rates = self._rates(torch.where(filled, times, self._duration.detach() / 2))
-        return torch.where(filled, rates, 1.0).log().sum(0) - self._checked_count
+        return log_weights(torch.where(filled, rates, 1.0)).sum(0) - self._checked_count
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         slots = self.event_shape[0]
@@ -200,6 +215,13 @@ class PoissonProcess(Distribution):
         places = torch.where(kept, kept.cumsum(-1) - 1, slots).clamp_max(slots)
         return times.new_full((*shape, slots + 1), _EMPTY).scatter(-1, places, times)[..., :-1]
 
+    def _sample_when_replayed(self, shape: Size, generator: Generator | None) -> Tensor:
+        law = self._shallow_copy()
+        if self._function is not None:
+            rate = Captured(self._function, self._grid(1)[0])
+            law._arguments = {**self._arguments, "rate": rate}
+        return Distribution._sample_when_replayed(law, shape, generator)
+
     def _arrivals(
         self, rate: Tensor, length: int, shape: Size, generator: Generator | None
     ) -> tuple[Tensor, Tensor]:
@@ -209,6 +231,8 @@ class PoissonProcess(Distribution):
                 f"rate or bound, times duration, must be finite and below {_MOST_SLOTS} to draw, "
                 f"but got {(rate * self._duration).max().item():.3g}"
             )
+        size = 16 * shape.numel() * length
+        require_memory(f"draws of {length} events", size, rate, "shorten the duration")
         rate, end = rate.double()[..., None], self._duration.double()[..., None]
         times = noise.exponential((*shape, length), rate, generator).cumsum(-1) / rate
         return torch.minimum(times, end).to(self._like.dtype), times <= end
@@ -248,9 +272,11 @@ class PoissonProcess(Distribution):
         return rates
 
     def _require_room(self, counts: Tensor, slots: int) -> None:
-        must_check = self._validate_args or on_host(counts) or self._function is not None
-        if must_check and not private_torch.all_true(counts <= slots):
-            raise ValueError(f"max_events must hold every event, but a draw has over {slots}")
+        fits, always = counts <= slots, self._validate_args or self._function is not None
+        if always or known_true(lambda: ~fits.all(), fits):
+            require_all(
+                fits, lambda: f"max_events must hold every event, but a draw has over {slots}"
+            )
 
 
 def _probe(function: RateFunction, numbers: dict[str, Any]) -> Tensor:
@@ -261,8 +287,8 @@ def _probe(function: RateFunction, numbers: dict[str, Any]) -> Tensor:
 
 
 def _xlogy(x: Tensor, y: Tensor) -> Tensor:
-    """`x log y`, whose value and gradient in `y` are zero at `x = 0`."""
-    return x * torch.where(x == 0, 1.0, y).log()
+    """`x log y`, which is zero at `x = 0` and has a finite gradient at `y = 0`."""
+    return weighted_logs(x.to(y.dtype)[..., None], log_weights(y)[..., None])
 
 
 @register_kl(PoissonProcess, PoissonProcess)
@@ -270,7 +296,9 @@ def _xlogy(x: Tensor, y: Tensor) -> Tensor:
 def _poisson_kl(p: PoissonProcess, q: PoissonProcess) -> Tensor:
     if p._function is not None or q._function is not None:
         raise NotImplementedError("the divergence has a closed form only for constant rates")
-    shape = broadcast_shapes({"the first law": p.batch_shape, "the second": q.batch_shape})
+    q = q._shallow_copy()
+    q._event_shape = p._event_shape  # the number of slots is no part of the law
+    p, q, shape = comparable(p, q)
     mean = p._expected_count()
     divergence = _xlogy(mean, p._rate) - _xlogy(mean, q._rate) - mean + q._expected_count()
     return torch.where((p._duration > q._duration) & (mean > 0), math.inf, divergence).expand(shape)

@@ -1,5 +1,6 @@
 """The sets in which paths lie. `bijections` maps unconstrained numbers onto the continuous ones."""
 
+import math
 from collections.abc import Hashable
 
 import torch
@@ -8,7 +9,7 @@ from torch.distributions import constraints as stock
 
 from ..core.constraints import Constraint, OpenUnitCube, ProductSupport
 from ..core.parameters import broadcast_shapes
-from ..core.stock.inspection import entry_constraint
+from ..core.stock.inspection import bounds_of, entry_constraint
 from .sequences import sequence_first, sequence_holds
 
 _MOVE_TOLERANCE = 1e-3
@@ -63,13 +64,13 @@ def _rounded_into(constraint: stock.Constraint, steps: Tensor, slack: Tensor) ->
     if entry.is_discrete:
         return steps
     entry = stock.unit_interval if isinstance(entry, OpenUnitCube) else entry
-    mixed = hasattr(entry, "base_constraint")  # `MixtureSameFamily`, with components last
-    for name, inward in (("lower_bound", 1), ("upper_bound", -1)):
-        bound = getattr(getattr(entry, "base_constraint", entry), name, None)
-        if bound is None or entry.event_dim:
-            continue
+    if entry.event_dim:
+        return steps
+    for bound, inward in zip(bounds_of(entry), (1, -1)):
         if isinstance(bound, Tensor):
-            bound = (inward * (inward * bound).amin(-1) if mixed else bound).detach()
+            bound = bound.detach()
+        elif math.isinf(bound):
+            continue
         depth = inward * (steps.detach() - bound)
         inside = (bound + inward * slack) + (steps - steps.detach())
         steps = torch.where((depth <= 0) & (depth >= -2 * slack), inside, steps)

@@ -5,7 +5,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import noise
-from ..core.backend.device import on_host
+from ..core.backend.memory import require_memory
 from ..core.distribution import Distribution, Parameter
 from ..core.noise import gamma
 from ..core.parameters import TensorLike, as_count, as_tensors, broadcast_shapes
@@ -49,11 +49,14 @@ class PolyaUrn(Distribution):
         exponent: TensorLike = 1.0,
         validate_args: bool | None = None,
     ) -> None:
+        self._is_classical = isinstance(exponent, (int, float)) and exponent == 1
         counts, exponent = as_tensors(initial_counts=initial_counts, exponent=exponent)
         require_shape("initial_counts", counts, "k")
         self._initial_counts, self._exponent = counts, exponent
         self.num_steps, self.num_colors = as_count("num_steps", num_steps, 1), counts.shape[-1]
         arguments = {"initial_counts": counts, "num_steps": self.num_steps, "exponent": exponent}
+        if self._is_classical:  # it stays a number, so that a rebuilt law draws in the same way
+            arguments["exponent"] = 1
         super().__init__(arguments, (self.num_steps,), validate_args)
 
     @property
@@ -80,12 +83,13 @@ class PolyaUrn(Distribution):
         return value[..., None, :] == colors[:, None]
 
     def _log_weights(self, added: Tensor) -> Tensor:
+        what = f"an urn of {self.num_colors} colours over {self.num_steps} steps"
+        require_memory(what, 16 * self._numbers_per_draw, self._like, "take fewer of either")
         counts = self._initial_counts.double()[..., None] + added
         return self._exponent.double()[..., None, None] * counts.log()
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        classical = on_host(self._exponent) and bool((self._exponent == 1).all())
-        colors = (self._from_shares if classical else self._from_clocks)(shape, generator)
+        colors = (self._from_shares if self._is_classical else self._from_clocks)(shape, generator)
         return colors.to(self._like.dtype)
 
     def _from_shares(self, shape: Size, generator: Generator | None) -> Tensor:

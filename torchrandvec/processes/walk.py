@@ -8,6 +8,7 @@ from torch.distributions import kl_divergence, register_kl
 from ..core import noise
 from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable
+from ..core.linalg.log_sums import log_weights
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.stock.inspection import like_of, support_of
 from ..core.validation import require_finite, require_shape, require_that
@@ -72,7 +73,7 @@ class RandomWalk(Distribution):
         return self._expanded(path, self.event_dim)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        steps = draw_sequence(self.step, shape, self.num_steps, self._like.dtype, generator)
+        steps = draw_sequence(self.step, shape, self.num_steps, self._like, generator)
         return steps.cumsum(-self.event_dim)
 
     def _log_prob(self, value: Tensor) -> Tensor:
@@ -128,18 +129,22 @@ class DiscreteStep(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._expanded(self._probs @ self.moves, self.event_dim)
+        return self._expanded(self._average(self.moves), self.event_dim)
 
     @property
     def variance(self) -> Tensor:
         moves = self.moves.reshape(len(self.moves), -1)
-        squares = (moves - (self._probs @ moves)[..., None, :]).square()
+        squares = (moves - self._average(moves)[..., None, :]).square()
         variance = (self._probs[..., None] * squares).sum(-2)
         return self._expanded(variance if self.event_dim else variance[..., 0], self.event_dim)
 
     def entropy(self) -> Tensor:
-        chances = self._probs @ self.support.nearest(self.moves).to(self._probs.dtype)
+        chances = self._average(self.support.nearest(self.moves))
         return self._expanded(-(self._probs * chances.masked_fill(chances == 0, 1).log()).sum(-1))
+
+    def _average(self, rows: Tensor) -> Tensor:
+        """The mean of a row for each move, in float64 so that TF32 leaves it alone."""
+        return (self._probs.double() @ rows.double()).to(self._probs.dtype)
 
     @property
     def _numbers_per_draw(self) -> int:
@@ -152,4 +157,4 @@ class DiscreteStep(Distribution):
         return self.moves.index_select(0, choice.reshape(-1)).view(shape + self.event_shape)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return (self._probs * self.support.nearest(value)).sum(-1).log()
+        return log_weights((self._probs * self.support.nearest(value)).sum(-1))

@@ -1,4 +1,4 @@
-"""The two forms in which a Gaussian path holds its covariance. Both are in float64."""
+"""The forms in which a Gaussian path holds its covariance. All are in float64."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,9 @@ from torch import Generator, Size, Tensor
 from torch.nn.functional import pad
 
 from ...core import linalg, noise
-from ...core.backend.device import needs_grad, on_host
+from ...core.backend.deferred import Deferred
+from ...core.backend.device import known_true, needs_grad
+from ...core.backend.memory import require_memory
 from .recurrences import linear_recurrence, tridiagonal_terms
 
 
@@ -32,6 +34,25 @@ class DenseCovariance(NamedTuple):
         return 2 * linalg.half_log_det(self.tril), whiten(self.tril, residual).square().sum(-1)
 
 
+class DeferredCovariance(NamedTuple):
+    """A large dense covariance, formed and factored only when its diagonal is not enough."""
+
+    variances: Tensor
+    tril: Deferred
+
+    def factor(self) -> Tensor:
+        return self.tril.get()
+
+    def diagonal(self) -> Tensor:
+        return self.variances
+
+    def draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        return DenseCovariance(self.factor()).draw(shape, generator)
+
+    def terms(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        return DenseCovariance(self.factor()).terms(residual)
+
+
 class MarkovCovariance(NamedTuple):
     """The exponential kernel on a line, plus a nugget, in time linear in the number of points.
 
@@ -46,6 +67,7 @@ class MarkovCovariance(NamedTuple):
     gaps: Tensor  # (..., m - 1), between the sorted points
 
     def factor(self) -> Tensor:
+        require_room_to_factor(self.diagonal().shape, self.points)
         distances = (self.points[..., :, None] - self.points[..., None, :]).abs()
         matrix = self.variance[..., None] * (-self.rate[..., None] * distances).exp()
         return linalg.cholesky(add_to_diagonal(matrix, self.nugget))
@@ -59,8 +81,8 @@ class MarkovCovariance(NamedTuple):
         path = linear_recurrence(decay, _root(innovation) * noise.normal(size, decay, generator))
         if self.order is not None:
             path = path.scatter(-1, self.order.expand(size), path)
-        if self._is_noiseless():
-            return path
+        if known_true(lambda: self.nugget == 0, self.nugget):
+            return path + _root(self.nugget)  # zero, but it keeps the nugget in the graph
         return torch.addcmul(path, _root(self.nugget), noise.normal(size, decay, generator))
 
     def terms(self, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +104,7 @@ class MarkovCovariance(NamedTuple):
         return decay, -self.variance * change * (1 + decay)
 
     def _is_noiseless(self) -> bool:
-        return on_host(self.nugget) and not needs_grad(self.nugget) and not self.nugget.any()
+        return not needs_grad(self.nugget) and known_true(lambda: self.nugget == 0, self.nugget)
 
     def _sorted(self, values: Tensor) -> Tensor:
         if self.order is None:
@@ -94,10 +116,17 @@ class MarkovCovariance(NamedTuple):
 def sort_points(points: Tensor) -> tuple[Tensor | None, Tensor]:
     """The `order` and `gaps` of a `MarkovCovariance`."""
     gaps = points.diff()
-    if on_host(points) and bool((gaps >= 0).all()):
+    if known_true(lambda: gaps >= 0, gaps):
         return None, gaps
     points, order = points.sort(dim=-1, stable=True)
     return order, points.diff()
+
+
+def require_room_to_factor(shape: Size, like: Tensor) -> None:
+    """Refuse to factor covariances of vectors of this shape, if three copies cannot be held."""
+    advice = "use fewer, or the exponential kernel on a line; means and variances need no matrix"
+    size = 24 * shape.numel() * shape[-1]
+    require_memory(f"the covariance matrix of {shape[-1]} points", size, like, advice)
 
 
 def add_to_diagonal(matrix: Tensor, entries: Tensor) -> Tensor:
@@ -110,7 +139,7 @@ def whiten(tril: Tensor, vectors: Tensor) -> Tensor:
     shared = max(0, vectors.dim() + 1 - tril.dim())
     leading, inner = vectors.shape[:shared], vectors.shape[shared:]
     columns = vectors.reshape(leading.numel(), *inner).movedim(0, -1)
-    solved = torch.linalg.solve_triangular(tril, columns, upper=False).movedim(-1, 0)
+    solved = linalg.solve_triangular(tril, columns, upper=False).movedim(-1, 0)
     return solved.reshape(leading + solved.shape[1:])
 
 

@@ -1,20 +1,21 @@
 """A Gaussian process met with inputs: one dtype, one batch shape, and the conditional moments."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
+from torch.nn import Module
 
 from ...core import linalg, storage
-from ...core.backend import private_torch
+from ...core.backend.device import known_true
+from ...core.cpu import tall_sums
+from ...core.cpu.blocks import BLOCK_ELEMENTS, fill_rows
 from ...core.parameters import TensorLike, as_tensor_like, as_tensors, broadcast_shapes
-from ...core.validation import require_finite, require_shape
-from .covariances import add_to_diagonal, whiten
-from .kernels import as_points
-
-if TYPE_CHECKING:
-    from .process import GaussianProcess
+from ...core.validation import require_all, require_finite, require_shape
+from .covariances import add_to_diagonal, require_room_to_factor, whiten
+from .kernels import Kernel, as_points
+from .recipe import in_float64
 
 Mean: TypeAlias = TensorLike | Callable[[Tensor], Tensor] | None
 
@@ -22,6 +23,8 @@ Mean: TypeAlias = TensorLike | Callable[[Tensor], Tensor] | None
 # a covariance matrix in float64 can cause.
 NUGGET_PER_POINT = 16 * torch.finfo(torch.float64).eps
 _INTERPOLATION_TOLERANCE = 1e-3
+# A block's solve reads the observations' whole factor, which this many columns pay for.
+_FEWEST_COLUMNS = 512
 
 
 class Observation(NamedTuple):
@@ -42,11 +45,19 @@ class Observed(NamedTuple):
     nugget: Tensor
 
 
+class Process(Protocol):
+    """What defines a Gaussian process."""
+
+    kernel: Kernel
+    mean: Mean
+    observations: tuple[Observation, ...]
+
+
 class Evaluation:
     """The tensors of `process` at `times`; `others` share their dtype and device."""
 
     def __init__(
-        self, process: "GaussianProcess", times: TensorLike, validate: bool, **others: TensorLike
+        self, process: Process, times: TensorLike, validate: bool, **others: TensorLike
     ) -> None:
         self._kernel, self._mean, self._validate = process.kernel, process.mean, validate
         hyperparameters = self._kernel._hyperparameters()
@@ -61,17 +72,19 @@ class Evaluation:
         self.tensors = tensors = dict(zip(given, as_tensors(**given)))
 
         self.times = tensors["times"]
-        self.points = as_points("times", self.times).double()
-        self.variance, self.lengthscale = tensors["variance"].double(), tensors["lengthscale"]
+        self.points = as_points("times", in_float64(self.times))
+        self.variance, self.lengthscale = (
+            in_float64(tensors[k]) for k in ("variance", "lengthscale")
+        )
         self.shapes = self._kernel._batch_shapes(
             self.points, *(tensors[k] for k in hyperparameters)
         )
         self.shapes["times"] = self.points.shape[:-2]
         if validate:
             require_finite("times", self.times)
-        mean = self._mean_at(self.times)
+        mean, dtype = self._mean_at(self.times)
         self.shapes["mean"] = mean.shape[:-1]
-        self.prior_mean, self.times = mean.double(), self.times.to(mean.dtype)
+        self.prior_mean, self.times = mean, self.times.to(dtype)
         self.conditioned = bool(process.observations)
         if self.conditioned:
             self.observed = self._gather(len(process.observations))
@@ -79,55 +92,96 @@ class Evaluation:
 
     def covariance(self, x: Tensor, y: Tensor) -> Tensor:
         """The prior covariances of two sets of points."""
-        return self.variance[..., None, None] * self._kernel._correlations(x, y, self.lengthscale)
+        return self._kernel._covariances(x, y, self.variance, self.lengthscale)
 
-    def posterior(self) -> tuple[Tensor, Tensor | None]:
-        """The mean, and a matrix `V` such that the observations lower the covariance by `V' V`."""
+    def posterior(self) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance matrix."""
+        require_room_to_factor(self._shape_of(self.points), self.points)
+        matrix = self.covariance(self.points, self.points)
         if not self.conditioned:
-            return self.prior_mean, None
-        tril = self._observed_factor()
-        cross = self.covariance(self.observed.points, self.points)
-        explained = torch.linalg.solve_triangular(tril, cross, upper=False)
-        shift = linalg.matvec(explained.mT, whiten(tril, self.observed.residual))
-        return self.prior_mean + shift, explained
+            return self.prior_mean, matrix
+        shift, explained = self._update(*self._whitened_observations(), self.points)
+        return self.prior_mean + shift, matrix - explained.mT @ explained
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance at each point, in time and memory linear in their number."""
+        origin = self.points.new_zeros(1, self.points.shape[-1])
+        variance = self.covariance(origin, origin)[..., 0]
+        if not self.conditioned:
+            return self.prior_mean, variance.expand(*variance.shape[:-1], self.points.shape[-2])
+        tril, white = self._whitened_observations()
+
+        def block(start: int, stop: int) -> Tensor:
+            shift, explained = self._update(tril, white, self.points[..., start:stop, :])
+            parts = torch.broadcast_tensors(shift, tall_sums.column_sums(explained.square()))
+            return torch.stack(parts).movedim(-1, 0)
+
+        cost = self.batch_shape.numel() * min(white.shape[-1], BLOCK_ELEMENTS // _FEWEST_COLUMNS)
+        shift, explained = fill_rows(block, self.points.shape[-2], cost, tril).movedim(0, -1)
+        # The difference is known only to rounding, which may leave it below zero.
+        return self.prior_mean + shift, (variance - explained).clamp_min(0)
+
+    @property
+    def total_count(self) -> int:
+        """The number of inputs and observations."""
+        return self.points.shape[-2] + (self.observed.points.shape[-2] if self.conditioned else 0)
+
+    def _shape_of(self, points: Tensor) -> Size:
+        """That of the variances at `points`. A batch of means or values shares one matrix."""
+        shapes = {name: self.shapes[name] for name in self._kernel._hyperparameters()}
+        return broadcast_shapes({**shapes, "times": points.shape[:-2]}) + points.shape[-2:-1]
+
+    def _whitened_observations(self) -> tuple[Tensor, Tensor]:
+        """The factor `L` of their covariance, and `inverse(L)` times their residuals."""
+        points, residual, noise, nugget = self.observed
+        require_room_to_factor(self._shape_of(points), points)
+        matrix = add_to_diagonal(self.covariance(points, points), noise + nugget)
+        tril = factor(matrix, self._validate)
+        return tril, whiten(tril, residual)
+
+    def _update(self, tril: Tensor, white: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The change of the mean, and a matrix `V` such that the covariance falls by `V' V`."""
+        cross = self.covariance(self.observed.points, points)
+        explained = linalg.solve_triangular(tril, cross, upper=False)
+        return linalg.matvec(explained.mT, white), explained
 
     def require_interpolation(self) -> None:
         """Refuse noiseless values that the default nugget would smooth over."""
         _, residual, noise, nugget = self.observed
         rounding = NUGGET_PER_POINT * residual.shape[-1] * self.variance[..., None]
         exact = noise + nugget <= rounding
-        if private_torch.all_true(~exact):
+        if known_true(lambda: ~exact, exact):
             return
-        tril = self._observed_factor()
-        weights = torch.linalg.solve_triangular(
-            tril.mT, whiten(tril, residual)[..., None], upper=True
-        )
+        tril, white = self._whitened_observations()
+        weights = linalg.solve_triangular(tril.mT, white[..., None], upper=True)
         miss = (nugget * weights[..., 0]).abs() * exact
         size = torch.maximum(residual.abs().amax(-1), self.variance.sqrt())[..., None]
-        if not private_torch.all_true(miss <= _INTERPOLATION_TOLERANCE * size):
-            raise ValueError(
-                "values must be smooth enough for this kernel to interpolate them in float64, and "
-                f"equal at equal times, but one is missed by {miss.max().item():.3g}; "
+        require_all(
+            miss <= _INTERPOLATION_TOLERANCE * size,
+            lambda: (
+                "values must be smooth enough for this kernel to interpolate them in float64, "
+                f"and equal at equal times, but one is missed by {miss.max().item():.3g}; "
                 "give a positive noise or a shorter lengthscale"
-            )
+            ),
+        )
 
-    def _observed_factor(self) -> Tensor:
-        points, _, noise, nugget = self.observed
-        matrix = add_to_diagonal(self.covariance(points, points), noise + nugget)
-        return factor(matrix, self._validate)
-
-    def _mean_at(self, times: Tensor) -> Tensor:
-        """The prior mean, of shape `(..., m)`, in the dtype of `times` or a wider one."""
+    def _mean_at(self, times: Tensor) -> tuple[Tensor, torch.dtype]:
+        """The prior mean in float64, of shape `(..., m)`, and the dtype that it came in."""
         count = as_points("times", times).shape[-2]
         if not callable(self._mean):
-            mean = self.tensors.get("mean", times.new_zeros(()))[..., None]
+            given = self.tensors.get("mean", times.new_zeros(()))
+            mean = in_float64(given)[..., None]
         else:
-            mean = as_tensor_like("mean(times)", self._mean(times), times)
+            # A float32 module refuses float64 inputs, such as timestamps.
+            own = next(self._mean.parameters(), times) if isinstance(self._mean, Module) else times
+            inputs = times.float() if own.dtype == torch.float32 else times
+            given = as_tensor_like("mean(times)", self._mean(inputs), times)
+            mean = given.double()
             if mean.dim():
                 require_shape("mean(times)", mean, count)
             if self._validate:
                 require_finite("mean(times)", mean)
-        return mean.expand(*mean.shape[:-1], count)
+        return mean.expand(*mean.shape[:-1], count), given.dtype
 
     def _gather(self, sets: int) -> Observed:
         given = [
@@ -137,7 +191,7 @@ class Evaluation:
         total = sum(as_points("times", each.times).shape[-2] for each in given)
         parts = []
         for i, (times, values, noise, nugget) in enumerate(given):
-            points = as_points("times", times).double()
+            points = as_points("times", in_float64(times))
             count, dim = points.shape[-2:]
             if dim != self.points.shape[-1]:
                 raise ValueError(
@@ -145,14 +199,16 @@ class Evaluation:
                     f"but got {self.points.shape[-1]}"
                 )
             require_shape("values", values, count)
-            mean, noise = self._mean_at(times), per_point(noise, count).double()
-            nugget = NUGGET_PER_POINT * total * self.variance if nugget is None else nugget.double()
+            mean, noise = self._mean_at(times)[0], per_point(in_float64(noise), count)
+            nugget = (
+                NUGGET_PER_POINT * total * self.variance if nugget is None else in_float64(nugget)
+            )
             nugget = nugget[..., None].expand(*nugget.shape, count)
             named = {"times": points[..., 0], "values": values, "mean": mean}
             named |= {"noise": noise, "nugget": nugget}
             self.shapes |= {f"{k} of observation {i}": v.shape[:-1] for k, v in named.items()}
             broadcast_shapes(self.shapes)
-            parts.append((points, values.double() - mean, noise, nugget))
+            parts.append((points, in_float64(values) - mean, noise, nugget))
         return Observed(*(_join(each, axis) for each, axis in zip(zip(*parts), (-2, -1, -1, -1))))
 
 
@@ -173,11 +229,13 @@ def factor(covariance: Tensor, validate: bool) -> Tensor:
 
 def require_definite(holds: Tensor) -> None:
     """Raise `ValueError` unless a test for a positive definite covariance `holds` everywhere."""
-    if not private_torch.all_true(holds):
-        raise ValueError(
+    require_all(
+        holds,
+        lambda: (
             "nugget must make the covariance positive definite, but it is singular to rounding "
             "at these times; raise nugget or noise"
-        )
+        ),
+    )
 
 
 def _join(parts: tuple[Tensor, ...], axis: int) -> Tensor:

@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
+from ...core.backend.memory import require_memory
+from ...core.cpu.blocks import fill_rows
+from ...core.linalg.point_distances import squared_distances
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ...core.validation import require, require_finite, require_shape, validating
 from ...special.bessel.second_kind import matern_correlation
-from .recipe import Recipe, as_doubles, brief
+from .recipe import Recipe, as_doubles, brief, in_float64, snapshot
 
 __all__ = ["Exponential", "Kernel", "Matern", "SquaredExponential"]
-
-_AXES_AT_ONCE = 8
 
 
 class Kernel(Recipe):
@@ -39,7 +40,7 @@ class Kernel(Recipe):
         ard: bool = False,
         validate_args: bool | None = None,
     ) -> None:
-        self.variance, self.lengthscale, self.ard = variance, lengthscale, ard
+        self.variance, self.lengthscale, self.ard = snapshot(variance), snapshot(lengthscale), ard
         self.validate_args = validate_args
         if validating(validate_args):
             given = self._hyperparameters()
@@ -60,13 +61,12 @@ class Kernel(Recipe):
         if validating(self.validate_args):
             require_finite("x", x)
             require_finite("y", y)
-        points = {"x": as_points("x", x), "y": as_points("y", y)}
+        points = {"x": as_points("x", in_float64(x)), "y": as_points("y", in_float64(y))}
         require_shape("y", points["y"], points["x"].shape[-1])
         shapes = {name: each.shape[:-2] for name, each in points.items()}
         broadcast_shapes({**shapes, **self._batch_shapes(points["x"], *rest)})
-        variance, lengthscale = rest[:2]
-        correlations = self._correlations(points["x"], points["y"], lengthscale)
-        return (variance[..., None, None] * correlations).to(x.dtype)
+        variance, lengthscale = map(in_float64, rest[:2])
+        return self._covariances(points["x"], points["y"], variance, lengthscale).to(x.dtype)
 
     def __repr__(self) -> str:
         shown = (f"{name}={brief(value)}" for name, value in self._hyperparameters().items())
@@ -87,16 +87,23 @@ class Kernel(Recipe):
             shapes["lengthscale"] = shapes["lengthscale"][:-1]
         return shapes
 
-    def _correlations(self, x: Tensor, y: Tensor, lengthscale: Tensor) -> Tensor:
-        """In float64, from differences: expanding the square cancels far from the origin."""
-        lengthscale = lengthscale.double()[..., None, None]
-        x, y = x.double().mT[..., :, None], y.double().mT[..., None, :]
-        squares = x.new_zeros(())
-        for start in range(0, x.shape[-3], _AXES_AT_ONCE):
-            axes = (..., slice(start, start + _AXES_AT_ONCE), slice(None), slice(None))
-            offsets = (x[axes] - y[axes]) / lengthscale[axes] if self.ard else x[axes] - y[axes]
-            squares = squares + offsets.square().sum(-3)
-        return self.correlation(squares if self.ard else squares / lengthscale.square())
+    def _covariances(self, x: Tensor, y: Tensor, variance: Tensor, lengthscale: Tensor) -> Tensor:
+        """For float64 tensors, a block of rows at a time."""
+        m, n = x.shape[-2], y.shape[-2]
+        units = lengthscale.shape[:-1] if self.ard else lengthscale.shape
+        shapes = {"x": x.shape[:-2], "y": y.shape[:-2], "variance": variance.shape, "units": units}
+        row = broadcast_shapes(shapes).numel() * n
+        require_memory(f"the covariances of {m} with {n} points", 8 * m * row, x, "use fewer")
+
+        def rows(start: int, stop: int) -> Tensor:
+            block = x[..., start:stop, :]
+            if self.ard:
+                squares = squared_distances(block, y, lengthscale)
+            else:
+                squares = squared_distances(block, y) / lengthscale.square()[..., None, None]
+            return (variance[..., None, None] * self.correlation(squares)).movedim(-2, 0)
+
+        return fill_rows(rows, m, row, x).movedim(0, -2)
 
 
 class SquaredExponential(Kernel):
@@ -151,7 +158,7 @@ class Matern(Kernel):
         ard: bool = False,
         validate_args: bool | None = None,
     ) -> None:
-        self.nu = float(nu) if isinstance(nu, numbers.Real) else nu
+        self.nu = float(nu) if isinstance(nu, numbers.Real) else snapshot(nu)
         super().__init__(variance, lengthscale, ard=ard, validate_args=validate_args)
 
     def correlation(self, squared_distance: Tensor) -> Tensor:

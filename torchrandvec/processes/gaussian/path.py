@@ -1,28 +1,33 @@
 """The law of a Gaussian process at given inputs."""
 
 import math
-from typing import TYPE_CHECKING
+from functools import partial
 
-import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
 from ...core import linalg
-from ...core.backend import private_torch
-from ...core.backend.device import on_host
+from ...core.backend.deferred import Deferred
+from ...core.backend.device import known_true
 from ...core.calls import public_call
 from ...core.distribution import Distribution, Parameter, comparable
 from ...core.parameters import TensorLike
 from ...core.validation import require, require_shape, validating
 from ...vector.normal import MultivariateNormal
-from .covariances import DenseCovariance, MarkovCovariance, add_to_diagonal, sort_points
-from .evaluation import NUGGET_PER_POINT, Evaluation, factor, per_point, require_definite
-
-if TYPE_CHECKING:
-    from .process import GaussianProcess
+from .covariances import (
+    DeferredCovariance,
+    DenseCovariance,
+    MarkovCovariance,
+    add_to_diagonal,
+    sort_points,
+)
+from .evaluation import NUGGET_PER_POINT, Evaluation, Process, factor, per_point, require_definite
+from .recipe import in_float64
 
 _LOG_TWO_PI = math.log(2 * math.pi)
+# Covariances are factored at once if they hold at most this many numbers, or are this small.
+_EAGER_NUMBERS, _EAGER_POINTS = 1 << 20, 32
 
 
 class GaussianPath(Distribution):
@@ -30,7 +35,8 @@ class GaussianPath(Distribution):
 
     The law is `N(mean(times), K + diag(noise) + nugget I)`. Whatever the dtype of the results, `K`
     is computed and factored in float64. For the exponential kernel on a line, without
-    observations, draws and densities take time linear in `m` and `K` is never formed.
+    observations, draws and densities take time linear in `m` and `K` is never formed. With
+    any kernel, so do `mean` and `variance`: a large `K` is formed only when it is needed.
 
     Args:
         process: a `GaussianProcess`.
@@ -55,7 +61,7 @@ class GaussianPath(Distribution):
 
     def __init__(
         self,
-        process: "GaussianProcess",
+        process: Process,
         times: TensorLike,
         noise: TensorLike = 0.0,
         validate_args: bool | None = None,
@@ -79,12 +85,14 @@ class GaussianPath(Distribution):
         if validate:
             require("noise", noise, stock.nonnegative)
         markov = process.kernel._is_exponential and dim == 1 and not at.conditioned
-        self._loc, explained = at.posterior()
-        self._covariance: DenseCovariance | MarkovCovariance
+        self._covariance: DenseCovariance | DeferredCovariance | MarkovCovariance
+        noise, nugget = in_float64(noise), None if nugget is None else in_float64(nugget)
         if markov:
+            self._loc = at.prior_mean
             self._covariance, nugget = _markov(at, noise, nugget, process.kernel.ard, validate)
         else:
-            self._covariance, nugget = _dense(at, explained, noise, nugget, validate)
+            nugget = NUGGET_PER_POINT * at.total_count * at.variance if nugget is None else nugget
+            self._loc, self._covariance = _dense(at, nugget[..., None] + noise, validate)
         self._nugget = nugget.to(self._like.dtype)
 
     @property
@@ -126,6 +134,12 @@ class GaussianPath(Distribution):
         law._like = self._like.double()
         return law
 
+    def _for_one_call(self) -> "GaussianPath":
+        law = super()._for_one_call()
+        if isinstance(self._covariance, DeferredCovariance):
+            law._covariance = DenseCovariance(self._covariance.factor())
+        return law
+
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return (self._loc + self._covariance.draw(shape, generator)).to(self._like.dtype)
 
@@ -135,14 +149,20 @@ class GaussianPath(Distribution):
 
 
 def _dense(
-    at: Evaluation, explained: Tensor | None, noise: Tensor, nugget: Tensor | None, validate: bool
-) -> tuple[DenseCovariance, Tensor]:
-    matrix, count = at.covariance(at.points, at.points), at.points.shape[-2]
-    if explained is not None:
-        matrix, count = matrix - explained.mT @ explained, count + explained.shape[-2]
-    nugget = NUGGET_PER_POINT * count * at.variance if nugget is None else nugget.double()
-    matrix = add_to_diagonal(matrix, nugget[..., None] + noise)
-    return DenseCovariance(factor(matrix, validate)), nugget
+    at: Evaluation, extra: Tensor, validate: bool
+) -> tuple[Tensor, DenseCovariance | DeferredCovariance]:
+    """The mean, and the covariance with `extra` on its diagonal."""
+    count = at.points.shape[-2]
+    if count <= _EAGER_POINTS or at.batch_shape.numel() * count**2 <= _EAGER_NUMBERS:
+        mean, matrix = at.posterior()
+        return mean, DenseCovariance(factor(add_to_diagonal(matrix, extra), validate))
+    mean, variance = at.moments()
+    tril = Deferred(partial(_factor_of, at, extra, validate))
+    return mean, DeferredCovariance(variance + extra, tril)
+
+
+def _factor_of(at: Evaluation, extra: Tensor, validate: bool) -> Tensor:
+    return factor(add_to_diagonal(at.posterior()[1], extra), validate)
 
 
 def _markov(
@@ -154,12 +174,12 @@ def _markov(
         repeats = (gaps == 0).any(-1)
         # Without repeats the nugget is a constant 0, which the covariance can skip.
         nugget = gaps.new_zeros(())
-        if not on_host(gaps) or repeats.any():
-            nugget = NUGGET_PER_POINT * at.variance * repeats
-    rate = (at.lengthscale if ard else at.lengthscale[..., None]).double().reciprocal()
-    extra = nugget.double()[..., None] + noise
+        if not known_true(lambda: ~repeats, gaps):
+            nugget = NUGGET_PER_POINT * at.variance * repeats.double()
+    rate = (at.lengthscale if ard else at.lengthscale[..., None]).reciprocal()
+    extra = nugget[..., None] + noise
     covariance = MarkovCovariance(points, rate, at.variance[..., None], extra, order, gaps)
-    if validate and not private_torch.all_true(gaps > 0):
+    if validate and not known_true(lambda: gaps > 0, gaps):
         require_definite(covariance.terms(points.new_zeros(points.shape[-1]))[0].isfinite())
     return covariance, nugget
 
@@ -167,9 +187,11 @@ def _markov(
 @register_kl(GaussianPath, GaussianPath)
 @public_call
 def _path_kl(p: GaussianPath, q: GaussianPath) -> Tensor:
+    if p._like.dtype != q._like.dtype:  # without calling a float32 mean function again
+        p, q = p._widened(), q._widened()
     p, q, shape = comparable(p, q)
     first, second = p._covariance.factor(), q._covariance.factor()
-    ratio = torch.linalg.solve_triangular(second, first, upper=False)
-    _, distance = q._covariance.terms(p._loc - q._loc)
+    ratio = linalg.solve_triangular(second, first, upper=False)
+    _, distance = DenseCovariance(second).terms(p._loc - q._loc)
     spread = ratio.square().sum((-2, -1)) - p.event_shape[0]
     return ((spread + distance) / 2 - linalg.half_log_det(ratio)).to(p._like.dtype).expand(shape)

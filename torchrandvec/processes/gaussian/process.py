@@ -4,13 +4,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
-from ...core.cpu import tall_sums
 from ...core.parameters import TensorLike
 from ...core.validation import require, require_finite, validating
 from .evaluation import Evaluation, Mean, Observation
 from .kernels import Kernel
 from .path import GaussianPath
-from .recipe import Recipe, as_doubles, brief
+from .recipe import Recipe, as_doubles, brief, snapshot
 
 
 class GaussianProcess(Recipe):
@@ -38,7 +37,7 @@ class GaussianProcess(Recipe):
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise ValueError(f"kernel must be an instance of kernels.Kernel, but got {kernel!r}")
-        self.kernel, self.mean, self.validate_args = kernel, mean, validate_args
+        self.kernel, self.mean, self.validate_args = kernel, snapshot(mean), validate_args
         self.observations: tuple[Observation, ...] = ()
         if validating(validate_args) and mean is not None and not callable(mean):
             require_finite("mean", *as_doubles(mean=mean))
@@ -59,6 +58,8 @@ class GaussianProcess(Recipe):
     ) -> "GaussianProcess":
         """The process given that it took `values` at `times`, up to independent normal noise.
 
+        Lists and arrays are copied. Tensors are held as they are, with their gradients.
+
         Args:
             times: the observed inputs, of shape `(n,)` or `(..., n, p)`.
             values: of shape `(..., n)`.
@@ -67,7 +68,10 @@ class GaussianProcess(Recipe):
             nugget: a further variance, as in `GaussianPath`; `observation_nugget` reports it.
         """
         posterior = self.__copy__()
-        posterior.observations = (*self.observations, Observation(times, values, noise, nugget))
+        posterior.observations = (
+            *self.observations,
+            Observation(*snapshot([times, values, noise, nugget])),
+        )
         evaluation = Evaluation(posterior, times, validating(self.validate_args))
         if validating(self.validate_args):
             require_finite("values", *as_doubles(values=values))
@@ -88,11 +92,7 @@ class GaussianProcess(Recipe):
     def mean_and_variance(self, times: TensorLike) -> tuple[Tensor, Tensor]:
         """The moments at each of `times`, without forming their covariance matrix."""
         evaluation = Evaluation(self, times, validating(self.validate_args))
-        mean, explained = evaluation.posterior()
-        variance = evaluation.variance[..., None]
-        if explained is not None:
-            # The difference is known only to rounding, which may leave it below zero.
-            variance = (variance - tall_sums.column_sums(explained.square())).clamp_min(0)
+        mean, variance = evaluation.moments()
         shape = (*evaluation.batch_shape, evaluation.points.shape[-2])
         dtype = evaluation.times.dtype
         return mean.to(dtype).expand(shape), variance.to(dtype).expand(shape)
