@@ -60,7 +60,13 @@ def rejection(d, like, validate, log_bound):
 
 
 CASES = [
-    Case(rv.SequentialInversion, chain_parameters, chain, sizes=(3, 2, 1), lacks=STOCK_INPUTS),
+    Case(
+        rv.SequentialInversion,
+        chain_parameters,
+        chain,
+        sizes=(3, 2, 1),
+        lacks={**STOCK_INPUTS, "infer_shapes": "the conditionals are functions"},
+    ),
     Case(rv.Mixture, mixture_parameters, mixture, sizes=(3, 2, 1), lacks=STOCK_INPUTS),
     Case(
         rv.RejectionSampler,

@@ -9,8 +9,8 @@ from pyro import distributions as dist
 from scipy import stats
 
 import torchrandvec as rv
+from benchmarks.costs import Meter
 from tests.support.cases import seeded
-from tests.support.dispatch import OperationLog
 from tests.support.laws import THRESHOLD, assert_mean
 from torchrandvec.core.backend.device import accelerator_path
 
@@ -92,9 +92,9 @@ def test_the_accelerator_path_draws_the_same_and_waits_once_a_round():
     proposal = dist.Normal(0.0, 1.0, validate_args=False)
     sampler = rv.RejectionSampler(log_target, proposal, 1.0, validate_args=False)
     torch.manual_seed(1)
-    with accelerator_path(), OperationLog() as log:
+    with accelerator_path(), Meter() as log:
         plain = sampler.sample((500,))
-    assert len(log.synchronizations) <= len(rounds) <= 5
+    assert log.waits.total() <= len(rounds) <= 5
     torch.manual_seed(1)
     assert torch.equal(sampler.sample((500,)), plain)
 

@@ -15,6 +15,7 @@ from torch.distributions import constraints as stock
 from ..core import constraints
 from ..core.backend.tracing import uncompiled
 from ..core.stock import inspection
+from ..core.stock.casting import moved
 from . import outside
 
 Conditional: TypeAlias = Callable[[Tensor], Law] | Law
@@ -38,7 +39,7 @@ def walk(conditionals: Sequence[Conditional], like: Tensor, step: Step) -> Tenso
     """Build vectors a coordinate at a time. `like` has shape `(..., d)`."""
     x = like.new_empty(*like.shape[:-1], 0)
     for j, conditional in enumerate(conditionals):
-        law = inspection.in_dtype(conditional_law(conditional, x), like.dtype)
+        law = moved(conditional_law(conditional, x), like.dtype, like.device)
         x = append(x, step(j, law).to(like.dtype))
     return x
 

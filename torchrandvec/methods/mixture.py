@@ -9,12 +9,13 @@ from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
 from ..core import noise
-from ..core.backend.device import on_host
+from ..core.backend.device import known_true
 from ..core.backend.tracing import uncompiled
 from ..core.distribution import Distribution
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ..core.stock import inspection
-from ..core.stock.sampling import draw_from
+from ..core.stock.casting import moved
+from ..core.stock.choosing import draw_chosen
 from ..core.validation import require_shape
 from ..vector.weights import require_some_weight, shares
 from . import outside, supports
@@ -80,12 +81,12 @@ class Mixture(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._average([law.mean for law in self.components])
+        return self._average([law.mean for law in self._matched_components])
 
     @property
     def variance(self) -> Tensor:
-        mean = self.mean
-        return self._average([law.variance + (law.mean - mean).square() for law in self.components])
+        mean, laws = self.mean, self._matched_components
+        return self._average([law.variance + (law.mean - mean).square() for law in laws])
 
     def responsibilities(self, value: TensorLike) -> Tensor:
         """The chance that each component produced `value`, of shape `(..., K)`."""
@@ -99,7 +100,7 @@ class Mixture(Distribution):
 
     @property
     def _matched_components(self) -> list[Law]:
-        return [inspection.in_dtype(law, self._like.dtype) for law in self.components]
+        return [moved(law, self._like.dtype, self._like.device) for law in self.components]
 
     def _average(self, moments: Sequence[Tensor]) -> Tensor:
         total = self._like.new_zeros(self.batch_shape + self.event_shape)
@@ -117,20 +118,7 @@ class Mixture(Distribution):
         edges = self._weights.double().cumsum(-1)
         u = noise.uniform(shape, edges, generator)
         choice = (u[..., None] >= edges[..., :-1] / edges[..., -1:]).sum(-1)
-        draws = self._like.new_empty(shape + self.event_shape)
-        for k, law in enumerate(self._matched_components):
-            chosen = choice == k
-            if on_host(u) and not law.batch_shape:  # draw only as many as are needed
-                rows = chosen.view(-1).nonzero()[:, 0]
-                if len(rows):
-                    own = draw_from(law, rows.shape, generator).to(draws.dtype)
-                    draws.view(-1, *self.event_shape).index_copy_(0, rows, own)
-                continue
-            split = len(shape) - len(law.batch_shape)
-            law = law if law.batch_shape == shape[split:] else law.expand(shape[split:])
-            own = draw_from(law, shape[:split], generator).to(draws.dtype)
-            draws = torch.where(self._over_events(chosen), own, draws)
-        return draws
+        return draw_chosen(self._matched_components, choice, self._like, generator)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         logs = self._log_densities(value)
@@ -147,15 +135,19 @@ class Mixture(Distribution):
     def _log_densities(self, value: Tensor) -> Tensor:
         discrete = [inspection.is_discrete(law) for law in self.components]
         parts = [inspection.support_of(law) for law in self.components]
-        readable = self._validate_args or on_host(value)  # a measure can depend on values
-        if len(set(discrete)) > 1 or (readable and not supports.share_a_measure(parts)):
+
+        def measures_differ() -> bool:  # a measure can depend on values
+            return not supports.share_a_measure(parts)
+
+        differ = measures_differ() if self._validate_args else known_true(measures_differ, value)
+        if differ or len(set(discrete)) > 1:
             raise NotImplementedError(
                 "this Mixture has no log_prob: its components have no density against one measure, "
                 "as when discrete and continuous laws, or a sphere and a volume, are mixed"
             )
         leading = value.shape[: value.dim() - len(self.event_shape)]
         shape = broadcast_shapes({"value": leading, "the distribution": self._parameter_shape})
-        if not shape.numel():  # stock supports cannot check an empty batch
+        if not shape.numel():  # torch's `Independent` cannot score an empty batch
             return value.new_zeros(*shape, len(parts))
         logs = [outside.log_prob_anywhere(law, value)[0] for law in self._matched_components]
         return torch.stack(torch.broadcast_tensors(*logs), -1).to(value.dtype)

@@ -7,14 +7,14 @@ from torch import Size, Tensor
 from torch.distributions import ComposeTransform, TransformedDistribution, transform_to
 from torch.distributions import Distribution as Law
 
-from ..core.backend.device import on_host
-from ..core.stock.inspection import WRAPPERS, support_of
+from ..core.backend.device import known_true
+from ..core.stock.inspection import WRAPPERS, check_events, support_of
 from ..core.stock.sampling import draw_from
 
 
 def contains(law: Law, value: Tensor) -> Tensor:
     """Which events of `value` the law's `log_prob` accepts."""
-    inside = support_of(law).check(value)
+    inside = check_events(support_of(law), value)
     if isinstance(law, WRAPPERS):
         in_base = contains(law.base_dist, value)
     elif is_change_of_variables(law):
@@ -49,16 +49,16 @@ def log_prob_anywhere(law: Law, value: Tensor) -> tuple[Tensor, Tensor]:
     """
 
     def evaluate(inside: Tensor) -> tuple[Tensor, Tensor]:
-        if on_host(value) and inside.all():
+        if known_true(lambda: inside, value):
             return law.log_prob(value), value
         spread = inside[(..., *(None,) * len(law.event_shape))]
         safe = torch.where(spread, value, some_point(law, value))
         return torch.where(inside, law.log_prob(safe), -torch.inf), safe
 
     log_prob, safe = evaluate(contains(law, value))
-    if log_prob.requires_grad and on_host(value) and log_prob.isneginf().any():
+    if log_prob.requires_grad and not known_true(lambda: ~log_prob.isneginf(), value):
         # Where a density vanishes at the edge of its support, its slope is infinite.
-        return evaluate(~log_prob.isneginf())
+        return evaluate(~log_prob.detach().isneginf())
     return log_prob, safe
 
 

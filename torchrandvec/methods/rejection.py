@@ -1,6 +1,7 @@
 """Rejection sampling from an unnormalised density."""
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,20 +11,23 @@ from torch.distributions import Distribution as Law
 from torch.distributions import constraints as stock
 
 from ..core import noise
-from ..core.backend.device import on_host
+from ..core.backend.captures import Captured
 from ..core.backend.tracing import uncompiled
 from ..core.cpu import blocks
 from ..core.distribution import Distribution, Parameter
 from ..core.parameters import TensorLike, as_count, as_tensor_like, as_tensors
 from ..core.stock import inspection
+from ..core.stock.casting import moved
 from ..core.stock.sampling import draw_from
 from ..core.validation import require_finite, require_shape
+from .outside import some_point
 
 # A tight bound may be passed by rounding, also that of a constant computed in float32.
 _SLACK = 1e-5
 # A Poisson mean is above `(sqrt(count) + 4)^2` with chance below `exp(-16)`.
 _CONFIDENCE = 4.0
 _LEAST_ROUND = 16
+_TALLY_LOCK = threading.Lock()
 
 
 @dataclass
@@ -32,6 +36,10 @@ class _Tally:
 
     proposed: int = 0
     accepted: Tensor | int = 0
+
+    def add(self, proposed: int, accepted: Tensor) -> None:
+        with _TALLY_LOCK:
+            self.proposed, self.accepted = self.proposed + proposed, self.accepted + accepted
 
 
 class RejectionSampler(Distribution):
@@ -60,6 +68,7 @@ class RejectionSampler(Distribution):
 
     arg_constraints = {"log_bound": stock.real}
     _splits_into_blocks = False
+    _draws_in_a_loop = True
 
     log_bound = Parameter()
 
@@ -146,6 +155,13 @@ class RejectionSampler(Distribution):
         draws = draws.view((*(shape[axis] for axis in order), *event))
         return draws.movedim(list(range(len(shape))), order)
 
+    def _sample_when_replayed(self, shape: Size, generator: Generator | None) -> Tensor:
+        point = some_point(self.proposal, self._like).to(self._like)
+        points = point.expand(1, *self._parameter_shape, *self.event_shape)
+        law = self._shallow_copy()
+        law._arguments = {**self._arguments, "log_target": Captured(self.log_target, points)}
+        return Distribution._sample_when_replayed(law, shape, generator)
+
     def _collect(self, count: int, generator: Generator | None) -> Tensor:
         """The first `count` accepted proposals of each member, of shape `(count, members, ...)`."""
         members, device = self._parameter_shape.numel(), self._like.device
@@ -163,19 +179,13 @@ class RejectionSampler(Distribution):
             least, faults = torch.stack([filled.min(), faulty.sum()]).tolist()
             if faults:
                 self._refuse_bound(x, log_ratio, faulty)
-            self._tally.proposed += size
-            self._tally.accepted = self._tally.accepted + accepted.sum(0).view(
-                self._parameter_shape
-            )
+            self._tally.add(size, accepted.sum(0).view(self._parameter_shape))
 
             draws = x.new_empty(count + 1, *x.shape[1:]) if draws is None else draws
             kept = accepted & (slots < count)
-            if on_host(x):
-                rows = kept.view(-1).nonzero()[:, 0]
-                places = (slots * members + columns).view(-1).index_select(0, rows)
-                draws.flatten(0, 1).index_copy_(0, places, x.flatten(0, 1).index_select(0, rows))
-            else:  # the spare last row takes the rest, so that no shape depends on the data
-                draws[torch.where(kept, slots, count), columns] = x
+            # The spare last row takes the rest, so that no shape depends on the data.
+            places = torch.where(kept, slots, count) * members + columns
+            draws.flatten(0, 1).index_copy_(0, places.view(-1), x.flatten(0, 1))
             if least < count:
                 self._require_progress(count, least, proposed)
         assert draws is not None
@@ -184,7 +194,7 @@ class RejectionSampler(Distribution):
     def _propose(self, size: int, generator: Generator | None) -> tuple[Tensor, ...]:
         """Proposals, `log(f / g)`, which are accepted and which break the bound, by member."""
         batch, bound = self._parameter_shape, self._log_bound
-        proposal = inspection.in_dtype(self.proposal, bound.dtype)
+        proposal = moved(self.proposal, bound.dtype, bound.device)
         proposal = proposal if proposal.batch_shape == batch else proposal.expand(batch)
         x = draw_from(proposal, (size,), generator)
         log_f = as_tensor_like("the result of log_target", self.log_target(x), bound)

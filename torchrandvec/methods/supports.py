@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints
-from ..core.stock.inspection import entry_constraint
+from ..core.stock.inspection import bounds_of, check_events, entry_constraint
 
 _INTERVALS = (
     type(stock.real),
@@ -43,7 +43,9 @@ class Union(constraints.Constraint):
         self.is_discrete = all(part.is_discrete for part in parts)
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
-        inside = functools.reduce(torch.logical_or, (part.check(value) for part in self.parts))
+        inside = functools.reduce(
+            torch.logical_or, (check_events(part, value) for part in self.parts)
+        )
         return {"in the support of some component": inside}
 
     def __repr__(self) -> str:
@@ -105,8 +107,8 @@ def _thin_set(support: stock.Constraint) -> Hashable:
 
 def _hull(intervals: Sequence[stock.Constraint], like: Tensor) -> stock.Constraint:
     """The smallest interval that holds the given ones."""
-    low = _extreme([getattr(each, "lower_bound", -math.inf) for each in intervals], -1, like)
-    high = _extreme([getattr(each, "upper_bound", math.inf) for each in intervals], 1, like)
+    lower, upper = zip(*map(bounds_of, intervals))
+    low, high = _extreme(lower, -1, like), _extreme(upper, 1, like)
     if low is not None:
         return stock.greater_than_eq(low) if high is None else stock.interval(low, high)
     if high is None:
