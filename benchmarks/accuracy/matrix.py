@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from torchrandvec.core.noise import gamma
+from torchrandvec.core.noise.gamma_slope import log_slope
 from torchrandvec.special.multigamma import multigamma_remainder, multigamma_remainder_slope
 
 
@@ -51,7 +51,7 @@ def sweep():
         shapes = np.logspace(0, 3.5, 12)
         points = [representable([stats.gamma.ppf(p, a), a]) for a in shapes for p in levels]
         exact = [float(gamma_slope(*map(mpmath.mpf, point))) for point in points]
-        errors = worst(gamma._implicit_slope, points, exact, 0)
+        errors = worst(lambda x, a: x * log_slope(x, a), points, exact, 0)
         rows.append(
             ("derivative of a gamma draw in its shape", "shape 1 to 3000, tails to 1e-10", *errors)
         )

@@ -28,6 +28,14 @@ def prior(dtype):
     return rv.NormalInverseWishart(torch.full((3,), 1e4, dtype=dtype), 2, 5, torch.eye(3))
 
 
+def regression_rows():
+    return torch.nn.functional.pad(data_and_weights(torch.float32)[0][0], (1, 0), value=1.0)
+
+
+def regression_prior():
+    return rv.MatrixNormalInverseWishart(torch.zeros(2, 2), 1e-8 * torch.eye(2), 4, torch.eye(2))
+
+
 def work(rank, folder):
     os.environ.update(gloo_environment())
     torch.distributed.init_process_group(
@@ -42,6 +50,9 @@ def work(rank, folder):
             total = rv.GaussianStats.from_data(shard, weights[own]).all_reduce()
             (prior(dtype).log_marginal_likelihood(total).sum() / 2).backward()
             results[name, dtype] = prior(dtype).posterior(total), shard.grad
+    shard = regression_rows()[slice(7, None) if rank else slice(7)]
+    total = rv.GaussianStats.from_data(shard).all_reduce()
+    results["regression"] = regression_prior().posterior(total)
     results["nothing"] = rv.GaussianStats.from_data(torch.zeros(0, 3)).all_reduce()
     alone = [torch.distributed.new_group([each]) for each in range(2)][rank]
     results["alone"] = rv.GaussianStats.from_data(torch.ones(rank + 1, 3)).all_reduce(alone)
@@ -82,6 +93,14 @@ def test_every_rank_gets_the_single_process_posterior(ranks):
 
     assert [results["nothing"].scatter.abs().sum() for results in ranks] == [0, 0]
     assert [results["alone"].count for results in ranks] == [1, 2]
+
+
+def test_every_rank_gets_the_regression_on_uncentred_inputs(ranks):
+    rows = np.vstack([regression_rows().double(), np.diag([1e-4, 1e-4, 1, 1])])
+    upper = np.linalg.qr(rows, "r")
+    for results in ranks:
+        assert_right(results["regression"].loc, np.linalg.solve(upper[:2, :2], upper[:2, 2:]))
+        assert_right(results["regression"].scale_matrix, upper[2:, 2:].T @ upper[2:, 2:])
 
 
 def test_without_a_process_group():

@@ -211,3 +211,20 @@ def test_data_far_from_the_prior_mean_keep_the_factor_of_the_scale(offset):
 def test_an_indefinite_scatter_is_refused():
     with pytest.raises(ValueError, match="scatter must be positive semidefinite"):
         Stats(2, [0, 0], [[-1, 0], [0, 1]])
+
+
+def test_expected_log_likelihood():
+    law, data = prior(), rows(3)
+    mean, sigma = NIW.unpack(law.sample((50_000, 1), generator=seeded()))
+    each = torch.distributions.MultivariateNormal(mean, sigma).log_prob(data)
+    assert_mean(each, law.expected_log_likelihood(data), "expected log likelihood")
+    data = rows(400)
+    mixture = law.posterior(data, torch.rand(8, 400, generator=seeded()))
+    scores = mixture.expected_log_likelihood(data)
+    assert scores.shape == (8, 400)
+    assert_close(scores[:, :3], mixture.expected_log_likelihood(data[:3]))
+
+
+def test_plain_numbers_keep_their_digits_under_a_float32_prior():
+    law = NIW(torch.tensor([5411000.0]), 1e-9, 3, [[1e-3]])
+    assert_right(law.posterior([[5411000.1], [5411000.2]]).scale_matrix * 1e3, [[6.0]])

@@ -7,7 +7,10 @@ from torch.distributions import biject_to, transform_to
 from torch.distributions import constraints as stock
 from torch.testing import assert_close
 
+from tests.support.tf32 import TF32
 from torchrandvec.core import constraints
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.constraints.covariances import CoefficientsAndCovariance
 
 
 def triangle(offset):
@@ -24,6 +27,11 @@ BIJECTIONS = [
     (constraints.corr_cholesky, 10, triangle(-1)),
     (constraints.correlation_matrix, 10, triangle(-1)),
     (constraints.mean_and_covariance, 14, lambda y: torch.cat([y[0], triangle(0)(y[1:])])),
+    (
+        CoefficientsAndCovariance(3),
+        22,
+        lambda y: torch.cat([y[:3].flatten(), triangle(0)(y[3:])]),
+    ),
     (constraints.open_unit_cube, 4, lambda y: y),
     (PRODUCT, 3, lambda y: y),
 ]
@@ -76,3 +84,12 @@ def test_sphere_jacobian_leaves_surface_measure(d):
     start = transform(torch.zeros(d))
     assert constraints.sphere.check(start)
     assert_close(transform.inv(start), torch.zeros(d))
+
+
+@pytest.mark.parametrize(("constraint", "size"), [each[:2] for each in BIJECTIONS], ids=str)
+def test_mapped_values_are_the_same_under_tf32(constraint, size):
+    transform, x = biject_to(constraint), torch.rand(500, size) * 4 - 2
+    with accelerator_path(), TF32():
+        y = transform(x)
+    assert constraint.check(y).all()
+    assert_close(y, transform(x))

@@ -15,6 +15,12 @@ def matrix_normal(d):
     }
 
 
+def matrix_t(d):
+    loc, rows, cols = matrix_normal(d).values()
+    df = Free(10.5, stock.positive, span=(0.5, 1e12), span32=(1.0, 1e7))
+    return {"df": df, "loc": loc, "row_scale": rows, "col_scale": cols}
+
+
 def degrees(d):
     return Free(
         d + 9.5, stock.greater_than(d - 1.0), span=(0.15, 1e12), span32=(0.5, 1e7), offset=d - 1
@@ -49,6 +55,7 @@ CASES = [
     lkj(rv.LKJ),
     lkj(rv.LKJCholesky),
     Case(rv.MatrixNormal, matrix_normal),
+    Case(rv.MatrixStudentT, matrix_t),
     Case(rv.Wishart, from_matrix("covariance_matrix")),
     Case(rv.InverseWishart, from_matrix("scale_matrix")),
     Case(rv.WishartCholesky, from_matrix("precision_matrix")),

@@ -5,7 +5,7 @@ from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
 import torchrandvec as rv
-from tests.support.cases import covariance
+from tests.support.cases import covariance, seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
 
@@ -77,3 +77,37 @@ def test_refusals():
         rv.MatrixNormal(torch.zeros(2, 2), None, torch.eye(2), row_scale_tril=torch.ones(2, 2))
     with pytest.raises(ValueError, match="one event shape"):
         kl_divergence(example(), example().affine(torch.eye(4)[:2]))
+
+
+def test_precisions_stand_in_for_covariances():
+    law = example()
+    rows, cols = law.row_covariance.inverse(), law.col_covariance.inverse()
+    twin = rv.MatrixNormal(law.loc, row_precision=rows, col_precision=cols)
+    x = twin.sample((3,))
+    assert_right(twin.log_prob(x), stacked(law).log_prob(x.mT.flatten(1)))
+    assert_close((law.row_precision, law.col_precision), (rows, cols))
+    with pytest.raises(ValueError, match="row_precision must be positive definite"):
+        rv.MatrixNormal(law.loc, row_precision=torch.ones(4, 4), col_precision=cols)
+
+
+def test_fit_solves_the_likelihood_equations(dtype):
+    units = torch.tensor([1e-3, 1, 1e3], dtype=dtype)
+    x = example().sample((2, 9), generator=seeded()).to(dtype) * units
+    law = rv.MatrixNormal.fit(x)
+    assert (law.batch_shape, law.loc.dtype) == ((2,), dtype)
+    z, rows, cols = x.double() - x.double().mean(1, True), law.row_covariance, law.col_covariance
+    assert_right(law.loc / units, x.double().mean(1) / units)
+    assert_right(rows.diagonal(0, 1, 2).sum(-1), [4.0, 4.0])
+    assert_right(rows, (z @ cols.double().inverse()[:, None] @ z.mT).mean(1) / 3)
+    expected = (z.mT @ rows.double().inverse()[:, None] @ z).mean(1) / 4
+    assert_right(cols / units.outer(units), expected / units.outer(units))
+
+
+def test_fit_is_differentiable_and_refuses_what_has_no_maximum():
+    x = example().sample((8,), generator=seeded())
+    assert torch.autograd.gradcheck(
+        lambda x: rv.MatrixNormal.fit(x).col_covariance, x.clone().requires_grad_(), fast_mode=True
+    )
+    for bad in (x[:1], x[:2], x[..., [0, 1, 1]], torch.cat([x, x.sum(1, True)], 1).float()):
+        with pytest.raises(ValueError, match="no maximum-likelihood covariances"):
+            rv.MatrixNormal.fit(bad)

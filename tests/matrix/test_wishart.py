@@ -1,12 +1,16 @@
 import warnings
+from functools import partial
 
 import mpmath
 import numpy as np
+import pandas
+import pyro.distributions
 import pytest
 import torch
 from scipy import stats
 from torch.distributions import kl_divergence
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torchrandvec as rv
 from tests.support.cases import covariance, seeded
@@ -209,3 +213,48 @@ def test_asymmetry_from_rounding_is_accepted():
     scale = covariance(5).float().inverse()
     scale[0, 1] *= 1 + 3e-7
     assert rv.InverseWishart(9, scale.double()).log_prob(scale.double()).isfinite()
+
+
+def test_inverse_wishart_fit_is_the_maximum():
+    x = rv.InverseWishart(6.5, covariance(4)).sample((2, 300))
+    expected = 6.5 * np.linalg.inv(np.linalg.inv(x.numpy()).mean(1))
+    assert_right(rv.InverseWishart.fit(x, 6.5).scale_matrix, expected)
+    assert rv.InverseWishart.fit(x.float(), [6.5, 8]).scale_matrix.dtype == torch.float32
+    with pytest.raises(ValueError, match="df must be greater than d - 1"):
+        rv.InverseWishart.fit(x, 3)
+
+
+@pytest.mark.parametrize("cls", [rv.Wishart, rv.InverseWishart])
+def test_fit_takes_a_list_of_frames(cls):
+    x = rv.Wishart(6.5, covariance(4)).sample((5,))
+    assert_close(
+        cls.fit([pandas.DataFrame(each.numpy()) for each in x], 7).mean, cls.fit(x, 7).mean
+    )
+
+
+@pytest.mark.parametrize("stock", [torch.distributions.Wishart, pyro.distributions.Wishart])
+def test_divergence_with_the_stock_wishart(stock):
+    df, scales = torch.tensor([9.0, 6.5]).double(), [covariance(4), covariance(4, 1)]
+    ours, theirs = ([cls(*each) for each in zip(df, scales)] for cls in (rv.Wishart, stock))
+    a, b, ratio = df[0] / 2, df[1] / 2, torch.linalg.solve(scales[1], scales[0])
+    expected = a * (ratio.trace() - 4) - b * ratio.logdet() + b.mvlgamma(4) - a.mvlgamma(4)
+    expected += (a - b) * (a - torch.arange(4).double() / 2).digamma().sum()
+    assert isinstance(ours[0], stock)
+    assert_right(kl_divergence(ours[0], theirs[1]), expected)
+    assert_right(kl_divergence(theirs[0].expand([2]), ours[1]), expected.expand(2))
+
+
+def test_gradients_under_reentrant_checkpointing():
+    df, size = (torch.tensor(each, requires_grad=True) for each in (5.0, 1.0))
+
+    def draw(df, size):
+        return rv.Wishart(df, size * torch.eye(3)).rsample((20_000,))
+
+    found = []
+    for run in (draw, partial(checkpoint, draw, use_reentrant=True)):
+        torch.manual_seed(0)
+        df.grad = size.grad = None
+        run(df, size)[:, 0, 1].square().mean().backward()
+        found.append((df.grad.item(), size.grad.item()))
+    assert found[1] == pytest.approx(found[0], rel=1e-4)
+    assert found[1] == pytest.approx((1, 10), rel=0.05)

@@ -2,6 +2,7 @@
 
 import pyro
 import pyro.distributions as dist
+import pyro.infer.inspect
 import pytest
 import torch
 from pyro import infer, poutine
@@ -141,3 +142,51 @@ def test_conjugate_reparam_draws_from_the_posterior():
     for _ in range(3):
         loss = infer.Trace_ELBO().differentiable_loss(reparametrized, lambda *_: None, law, data)
         assert -loss.item() == pytest.approx(law.log_marginal_likelihood(data).item())
+
+
+def regression(size=1.0):
+    scale = torch.as_tensor(size, dtype=torch.float64) * covariance(2)
+    return rv.MatrixNormalInverseWishart(torch.ones(2, 2), covariance(2, 2), 4, scale)
+
+
+def test_the_regression_posterior_agrees_with_nuts_on_the_explicit_model():
+    law, (x, y) = regression(), rows(8, 4).split(2, -1)
+
+    def explicit():
+        sigma = pyro.sample("sigma", rv.InverseWishart(4, law.scale_matrix))
+        given = rv.MatrixNormal(law.loc, col_covariance=sigma, row_precision=law.row_precision)
+        coefficients = pyro.sample("coefficients", given)
+        with pyro.plate("rows", len(x)):
+            pyro.sample("y", dist.MultivariateNormal(x @ coefficients, sigma), obs=y)
+
+    draws, exact = nuts(explicit, draws=300, warmup=80, max_tree_depth=4), law.posterior(x, y)
+    assert_chain_mean(law.pack(draws["coefficients"], draws["sigma"]), exact.mean)
+    spread = (draws["coefficients"] - exact.loc).square()
+    assert_chain_mean(spread, exact.coefficient_marginal().variance)
+
+
+def test_the_two_regression_statements_differ_by_the_posterior():
+    law, (x, y) = regression(), rows(8, 4).split(2, -1)
+
+    def explicit():
+        coefficients, sigma = rv.sample_mniw("theta", law)
+        with pyro.plate("rows", len(x)):
+            pyro.sample("y", dist.MultivariateNormal(x @ coefficients, sigma), obs=y)
+
+    joint = poutine.trace(explicit).get_trace()
+    collapsed = poutine.trace(rv.observe_mniw).get_trace("y", law, x, y)
+    given = collapsed.nodes["_RETURN"]["value"].log_prob(joint.nodes["theta"]["value"])
+    assert_close(joint.log_prob_sum(), collapsed.log_prob_sum() + given)
+    with pytest.raises(ValueError, match="prior must be a MatrixNormalInverseWishart"):
+        rv.observe_mniw("y", prior(2), x, y)
+
+
+def test_collapsed_sites_depend_on_their_hyperparameters():
+    def collapsed():
+        a, b = (pyro.sample(name, dist.LogNormal(0.0, 1.0)) for name in "ab")
+        posterior = rv.observe_niw("x", NIW(torch.zeros(2), a, 4, torch.eye(2)), rows(8, 2))
+        rv.observe_mniw("y", regression(b), *rows(8, 4).split(2, -1))
+        pyro.sample("next", posterior.predictive())
+
+    found = infer.inspect.get_dependencies(collapsed)["prior_dependencies"]
+    assert [set(found[name]) - {name} for name in ("x", "y", "next")] == [{"a"}, {"b"}, {"a"}]

@@ -1,19 +1,20 @@
-"""Weighted moments about a centre: the arithmetic under `GaussianStats` and the NIW update."""
+"""Weighted moments about a centre: the arithmetic under `GaussianStats` and the updates."""
 
-import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Size, Tensor
 
 from ..core import linalg
-from ..core.backend.device import tuned
+from ..core.backend.device import known_true, needs_grad
 from ..core.cpu import tall_sums
 from ..core.cpu.blocks import block_rows
 from ..core.parameters import broadcast_shapes
 
 _EMPTY = 1e-12  # a removal that leaves this fraction of the count leaves only rounding
+_EVENT_DIMS = (0, 1, 1, 2)
 
 
 class Merged(NamedTuple):
@@ -50,39 +51,33 @@ class Moments(NamedTuple):
 
     @classmethod
     def of_rows(cls, data: Tensor, weights: Tensor | None) -> "Moments":
-        rows = step = data.shape[-2]
-        if weights is None and tall_sums.is_tall(data) and tuned(data):
-            return cls(data.new_full((), rows, dtype=torch.float64), *tall_sums.centred_sums(data))
-        if tuned(data) and (weights is None or tuned(weights)):
-            members = data.shape[:-2].numel() if weights is None else weights.shape[:-1].numel()
-            step = block_rows(rows, max(members, data.shape[:-2].numel()) * data.shape[-1])
-        if step >= rows:
-            return cls._of_block(data, weights)
-        blocks = (
-            cls._of_block(
-                data[..., start : start + step, :],
-                None if weights is None else weights[..., start : start + step],
-            )
-            for start in range(0, rows, step)
-        )
-        return functools.reduce(cls.plus, blocks)
+        if weights is None:
+            count = data.new_full((), data.shape[-2], dtype=torch.float64)
+        else:
+            count = weights.double().sum(-1)
+        return cls(count, *tall_sums.centred_sums(data, weights))
 
     @classmethod
-    def _of_block(cls, data: Tensor, weights: Tensor | None) -> "Moments":
-        data = data.double()
-        if weights is None:
-            count = data.new_full((), data.shape[-2])
-            centre = _per_count(tall_sums.column_sums(data.detach()), count)
-            weighted = z = data - centre[..., None, :]
-        else:
-            weights = weights.double()
-            count = weights.sum(-1)
-            centre = _per_count(linalg.matvec(data.mT, weights), count).detach()
-            z = data - centre[..., None, :]
-            weighted = z * weights[..., None]
-        return cls(
-            count, centre, tall_sums.column_sums(weighted), tall_sums.cross_products(weighted, z)
-        )
+    def of_groups(cls, data: Tensor, labels: Tensor, weights: Tensor, groups: int) -> "Moments":
+        """Those of the rows with each label. All three tensors have the same leading axes."""
+        *batch, rows, dim = data.shape
+        step = block_rows(rows, 2 * math.prod(batch) * dim * (dim + 1), data)
+        columns = data, labels[..., None], weights.double()[..., None]
+        blocks = list(zip(*(each.split(step, -2) for each in columns)))
+
+        def add(total: Tensor, label: Tensor, terms: Tensor) -> Tensor:
+            return total.scatter_add(-2, label.expand_as(terms), terms)
+
+        rough = data.new_zeros(*batch, groups, 1 + dim, dtype=torch.float64)
+        for x, label, w in blocks:
+            rough = add(rough, label, torch.cat([w, (w * x).detach()], -1))
+        count = rough[..., 0]
+        centre = _per_count(rough[..., 1:], count).detach()
+        sums = centre.new_zeros(*batch, groups, dim * (dim + 1))
+        for x, label, w in blocks:
+            z = x - centre.gather(-2, label.expand_as(x))
+            sums = add(sums, label, _outer(torch.cat([w, w * z], -1), z).flatten(-2))
+        return cls(count, centre, sums[..., :dim], sums[..., dim:].unflatten(-1, (dim, dim)))
 
     @property
     def batch_shape(self) -> Size:
@@ -101,38 +96,67 @@ class Moments(NamedTuple):
     def about(self, centre: Tensor) -> "Moments":
         shift = self.centre - centre
         first = torch.addcmul(self.first, self.count[..., None], shift)
-        second = self.second + _outer(first, shift) + _outer(shift, self.first)
+        second = _plus_outer(_plus_outer(self.second, first, shift), shift, self.first)
         return Moments(self.count, centre, first, second)
 
     def plus(self, other: "Moments") -> "Moments":
-        self._require_match(other)
+        ours, theirs = self.centre.device, other.centre.device
+        if ours != theirs:
+            raise ValueError(f"data must be on the device {ours}, but got {theirs}")
+        other.require_match("the first operand", self.centre.shape[-1], self.batch_shape)
         count = self.count + other.count
         centre = _per_count(self._weighted_centre + other._weighted_centre, count.detach())
         a, b = self.about(centre), other.about(centre)
         return Moments(count, centre, a.first + b.first, a.second + b.second)
 
-    def merged(self, other: "Moments") -> "Merged":
-        """`self.plus(other)` for a positive count, with its scatter in two terms."""
-        self._require_match(other)
-        shift = _per_count(other.first, other.count).detach()  # the rounding of the centre
-        own = other._replace(centre=torch.zeros_like(shift)).about(shift)
-        count, gap = self.count + other.count, (other.centre - self.mean) + shift
-        share = self.count / count
-        linear = _outer(own.first, 2 * share[..., None] * gap - _per_count(own.first, count))
-        within = linalg.symmetrize(self.scatter + own.second + linear)
-        centre = torch.lerp(other.centre, self.centre, share[..., None]).detach()
-        first = self._first_about(centre) + other._first_about(centre)
-        return Merged(count, centre + first / count[..., None], within, gap, share * other.count)
+    def plus_row(self, row: Tensor, weight: Tensor) -> "Moments":
+        """With `row` counted `weight` more times in each member of the batch."""
+        count, each = self.count + weight, weight[..., None]
+        drift = _per_count(torch.addcmul(self.first, each, row - self.centre), count)
+        centre = self.centre + drift.detach()
+        moved, z = self.about(centre), row - centre
+        weighted = each * z
+        second = _plus_outer(moved.second, weighted, z)
+        return Moments(count, centre, moved.first + weighted, second)
+
+    def merged(self, count: Tensor, mean: Tensor, scatter: Tensor) -> Merged:
+        """These rows with others of a positive `count`."""
+        shift, own, rest = self._about_mean()
+        total, gap = count + self.count, (self.centre - mean) + shift
+        share = (count / total)[..., None]
+        joint, within = torch.lerp(self.centre + shift, mean, share), scatter + own
+        if rest is not None:
+            moved = rest / total[..., None]
+            joint = joint + moved
+            within = linalg.symmetrize(_plus_outer(within, rest, 2 * share * gap - moved))
+        return Merged(total, joint, within, gap, share[..., 0] * self.count)
+
+    def about_origin(self) -> tuple[Tensor, Tensor]:
+        """The sum of `w x x'` as `within + count point point'`, up to an antisymmetric part."""
+        shift, within, rest = self._about_mean()
+        point = self.centre + shift
+        return (within if rest is None else _plus_outer(within, rest, 2 * point)), point
 
     def minus(self, other: "Moments") -> "Moments":
         rest = self.plus(Moments(-other.count, other.centre, -other.first, -other.second))
-        empty = rest.count.abs() <= _EMPTY * self.count
-        return Moments(
-            *(
-                torch.where(empty.reshape(empty.shape + (1,) * axes), 0, field)
-                for field, axes in zip(rest, (0, 1, 1, 2))
-            )
+        return rest.cleared(self.count)
+
+    def cleared(self, before: Tensor) -> "Moments":
+        """With zeros where only rounding is left of a count `before`."""
+        kept = self.count.abs() >= _EMPTY * before
+        if known_true(lambda: kept, kept):
+            return self
+        fields = zip(self, _EVENT_DIMS)
+        return Moments(*(field * kept[(..., *[None] * axes)] for field, axes in fields))
+
+    def select(self, index: tuple[Any, ...]) -> "Moments":
+        """The members at this index into the batch axes."""
+        shape = self.batch_shape
+        fields = (
+            field.expand(shape + field.shape[field.dim() - axes :])[(*index, *[slice(None)] * axes)]
+            for field, axes in zip(self, _EVENT_DIMS)
         )
+        return Moments(*fields)
 
     def total(self, add_up: Callable[[Tensor], Tensor]) -> "Moments":
         """The sum over several holders, given a function that adds a tensor up over them."""
@@ -145,27 +169,38 @@ class Moments(NamedTuple):
         count, first, second = joined.split([1, dim, dim * dim], -1)
         return Moments(count[..., 0], own.centre, first, second.unflatten(-1, (dim, dim)))
 
-    def _first_about(self, centre: Tensor) -> Tensor:
-        return torch.addcmul(self.first, self.count[..., None], self.centre - centre)
+    def require_match(self, other: str, dim: int, batch_shape: Size, letter: str = "d") -> None:
+        """Refuse to meet `other`, which has this dimension and batch shape, unless they fit."""
+        if self.centre.shape[-1] != dim:
+            raise ValueError(
+                f"data must have {letter} = {dim} columns, but got {self.centre.shape[-1]}"
+            )
+        broadcast_shapes({other: batch_shape, "data": self.batch_shape})
+
+    def _about_mean(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The constant that takes the centre to the mean, and the sums of `w z z'` and `w z` there.
+
+        The last is zero, and is given only if it carries derivatives.
+        """
+        shift = _per_count(self.first, self.count).detach()
+        second = _plus_outer(self.second, shift, self.first, -1)
+        if not needs_grad(*self):
+            return shift, second, None
+        rest = torch.addcmul(self.first, self.count[..., None], shift, value=-1)
+        return shift, _plus_outer(second, rest, shift, -1), rest
 
     @property
     def _weighted_centre(self) -> Tensor:
         return self.count.detach()[..., None] * self.centre
-
-    def _require_match(self, other: "Moments") -> None:
-        ours, theirs = self.centre, other.centre
-        if ours.shape[-1] != theirs.shape[-1]:
-            raise ValueError(
-                f"data must have d = {ours.shape[-1]} columns, but got {theirs.shape[-1]}"
-            )
-        if ours.device != theirs.device:
-            raise ValueError(f"data must be on the device {ours.device}, but got {theirs.device}")
-        broadcast_shapes({"the first operand": self.batch_shape, "data": other.batch_shape})
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:
     return a[..., :, None] * b[..., None, :]
 
 
+def _plus_outer(matrix: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
+    return torch.addcmul(matrix, a.unsqueeze(-1), b.unsqueeze(-2), value=sign)
+
+
 def _per_count(total: Tensor, count: Tensor) -> Tensor:
-    return total / (count + (count == 0))[..., None]
+    return total / count.masked_fill(count.logical_not(), 1).unsqueeze(-1)

@@ -1,29 +1,23 @@
 """The normal-inverse-Wishart distribution and its conjugate update."""
 
-import math
-
 import torch
-from torch import Generator, Size, Tensor
+from torch import Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
-from ..core import constraints, linalg, noise
+from ..core import constraints, linalg
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable
+from ..core.distribution import Parameter
 from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
-from ..core.validation import require_shape, require_that, validating
-from ..matrix.bartlett import bartlett_kl, require_degrees
-from ..matrix.inverse_wishart import InverseWishart, ratio_or_divergent
-from ..special.multigamma import multigamma_remainder
+from ..core.validation import require_finite, require_shape
 from ..vector import MultivariateStudentT
+from .base import LOG_2PI, ConjugatePrior, State, conjugate_kl, stacked
 from .moments import Moments
-from .stats import GaussianStats
-
-_LOG_2PI = math.log(2 * math.pi)
+from .stats import GaussianStats, require_rows
 
 
-class NormalInverseWishart(Distribution):
+class NormalInverseWishart(ConjugatePrior):
     """The conjugate prior of a Gaussian's mean and covariance.
 
     `covariance ~ InverseWishart(df, S)` and `mean ~ N(loc, covariance / k)`. A draw is packed into
@@ -52,11 +46,9 @@ class NormalInverseWishart(Distribution):
         "scale_tril": constraints.lower_cholesky,
     }
     support = constraints.mean_and_covariance
-    has_rsample = True
 
     loc = Parameter(1)
     mean_concentration = Parameter()
-    df = Parameter()
 
     def __init__(
         self,
@@ -70,13 +62,10 @@ class NormalInverseWishart(Distribution):
         name, scale = exactly_one(scale_matrix=scale_matrix, scale_tril=scale_tril)
         given = {"loc": loc, "mean_concentration": mean_concentration, "df": df, name: scale}
         arguments = dict(zip(given, as_tensors(**given)))
-        self._loc, self._mean_concentration, self._df, scale = arguments.values()
+        self._loc, self._precision, df, scale = arguments.values()
+        self._mean_concentration = self._precision
         require_shape("loc", self._loc, "d")
-        self._dim = self._loc.shape[-1]
-        require_shape(name, scale, self._dim, self._dim)
-        if validating(validate_args):
-            require_degrees(self._df, self._dim)
-        self._covariance = InverseWishart(self._df, **{name: scale}, validate_args=False)
+        self._set_covariance(df, name, scale, validate_args)
         factors = {name: self._covariance._scale_tril}
         super().__init__(arguments, (self._dim + 1, self._dim), validate_args, factors=factors)
 
@@ -87,9 +76,8 @@ class NormalInverseWishart(Distribution):
         require_shape("mean", mean, "d")
         dim = mean.shape[-1]
         require_shape("covariance", covariance, dim, dim)
-        shape = broadcast_shapes({"mean": mean.shape[:-1], "covariance": covariance.shape[:-2]})
-        rows = [mean[..., None, :].expand(*shape, 1, dim), covariance.expand(*shape, dim, dim)]
-        return torch.cat(rows, -2)
+        broadcast_shapes({"mean": mean.shape[:-1], "covariance": covariance.shape[:-2]})
+        return stacked(mean[..., None, :], covariance)
 
     @staticmethod
     def unpack(value: TensorLike) -> tuple[Tensor, Tensor]:
@@ -98,45 +86,6 @@ class NormalInverseWishart(Distribution):
         if value.dim() < 2 or value.shape[-2] != value.shape[-1] + 1:
             raise ValueError(f"value must have shape (..., d + 1, d), but got {tuple(value.shape)}")
         return value[..., 0, :], value[..., 1:, :]
-
-    @property
-    def scale_matrix(self) -> Tensor:
-        return self._expanded(self._covariance._scale_matrix, 2)
-
-    @property
-    def scale_tril(self) -> Tensor:
-        return self._expanded(self._covariance._scale_tril, 2)
-
-    @property
-    def mean(self) -> Tensor:
-        """Packed like a draw. Row 0 is NaN unless `df > d`."""
-        loc = torch.where(self._df[..., None] > self._dim, self._loc, torch.nan)
-        return self._expanded(self.pack(loc, self._covariance.mean), 2)
-
-    @property
-    def mode(self) -> Tensor:
-        """The joint mode, packed like a draw."""
-        covariance = self._covariance._scale_matrix / (self._df + self._dim + 2)[..., None, None]
-        return self._expanded(self.pack(self._loc, covariance), 2)
-
-    @property
-    def variance(self) -> Tensor:
-        excess = (self._df - self._dim - 1)[..., None]
-        diagonal = linalg.diagonal(self._covariance._scale_matrix)
-        of_mean = ratio_or_divergent(diagonal, self._mean_concentration[..., None] * excess)
-        of_mean = torch.where(excess > -1, of_mean, torch.nan)
-        return self._expanded(self.pack(of_mean, self._covariance.variance), 2)
-
-    def entropy(self) -> Tensor:
-        half_log_det = self._covariance._mean_log_diagonal().sum(-1)
-        of_mean = half_log_det + self._dim / 2 * (1 + _LOG_2PI - self._mean_concentration.log())
-        return self._expanded((self._covariance._entropy() + of_mean).to(self._loc.dtype))
-
-    def covariance_marginal(self) -> InverseWishart:
-        """The law of the covariance alone."""
-        factor = self._covariance._scale_tril
-        law = InverseWishart(self._df, scale_tril=factor, validate_args=self._validate_args)
-        return self._expand_to_own_batch(law)
 
     def mean_marginal(self) -> MultivariateStudentT:
         """The law of the mean alone."""
@@ -153,8 +102,8 @@ class NormalInverseWishart(Distribution):
 
         `weights`, of shape `(..., n)`, count each row that many times.
         """
-        stats = self._stats(data, weights)
-        return self._updated(stats._moments, stats._moments.count, stats._dtype)[0]
+        law, stats = self._summarized(data, weights)
+        return law._derived(law._given_stats(stats))
 
     def log_marginal_likelihood(
         self, data: TensorLike | GaussianStats, weights: TensorLike | None = None
@@ -162,113 +111,80 @@ class NormalInverseWishart(Distribution):
         """The log density of the rows, with the mean and the covariance integrated out."""
         return self._observe(data, weights)[1]
 
-    def conjugate_update(
-        self, other: "NormalInverseWishart"
-    ) -> tuple["NormalInverseWishart", Tensor]:
-        """The normalised product of two densities, and the log of its normaliser.
+    def expected_log_likelihood(self, data: TensorLike) -> Tensor:
+        """The mean, under this law, of the Gaussian log density of each row of `(..., n, d)` data.
 
-        `self.log_prob(x) + other.log_prob(x) == updated.log_prob(x) + log_normalizer`.
+        Its shape is `(..., n)`, that of the `weights` of `posterior`.
         """
-        if not isinstance(other, NormalInverseWishart):
-            raise ValueError(
-                f"other must be a NormalInverseWishart, but got {type(other).__name__}; "
-                "for data, use posterior"
-            )
-        law, other, _ = comparable(self, other)
-        extra_df = other._df.double() + self._dim + 2
-        updated, log_mass = law._updated(other._as_moments(), extra_df, law._loc.dtype)
-        updated = other._expand_to_own_batch(updated)
-        log_normalizer = log_mass - law._log_mass() - other._log_mass()
-        return updated, updated._expanded(log_normalizer.to(law._loc.dtype))
+        law, data = self._align_with("data", data)
+        require_rows(data)
+        require_shape("data", data, self._dim)
+        broadcast_shapes({"data": data.shape[:-2], "the distribution": self._batch_shape})
+        if self._validate_args:
+            require_finite("data", data)
+        loc, count, _, scale_tril = law._state
+        distance = linalg.mahalanobis(scale_tril[..., None, :, :], data, loc[..., None, :])
+        return law._expected_score(distance, 1 / count[..., None])
 
+    @public_call
     def _observe(
         self, data: TensorLike | GaussianStats, weights: TensorLike | None
     ) -> tuple["NormalInverseWishart", Tensor]:
-        """The posterior and the log evidence."""
-        stats = self._stats(data, weights)
-        count = stats._moments.count
-        posterior, log_mass = self._updated(stats._moments, count, stats._dtype)
-        evidence = log_mass - self._log_mass() - self._dim / 2 * _LOG_2PI * count
-        return posterior, posterior._expanded(evidence.to(posterior._loc.dtype))
+        law, stats = self._summarized(data, weights)
+        return law._updated_with_evidence(stats)
 
-    def _stats(self, data: TensorLike | GaussianStats, weights: TensorLike | None) -> GaussianStats:
+    def _summarized(
+        self, data: TensorLike | GaussianStats, weights: TensorLike | None
+    ) -> tuple["NormalInverseWishart", GaussianStats]:
         if isinstance(data, GaussianStats):
-            if weights is not None:
-                raise ValueError("weights must be None when data is a GaussianStats")
-            return data
-        data = self._align_with("data", data)[1]
-        if data.shape == (0,):  # an empty list has no second axis
-            data = data.reshape(0, self._dim)
-        return GaussianStats.from_data(data, weights, validate_args=self._validate_args)
+            return self._meeting(data, weights=weights), data
+        law, read = self._read(data=data, weights=weights)
+        if read["data"].shape == (0,):  # an empty list has no second axis
+            read["data"] = read["data"].reshape(0, self._dim)
+        return law, GaussianStats.from_data(**read, validate_args=self._validate_args)
 
-    def _as_moments(self) -> Moments:
-        """This law as imaginary rows, so that an update is a merge."""
+    def _given_stats(self, stats: GaussianStats) -> State:
+        stats._moments.require_match("the prior", self._dim, self._batch_shape)
+        return self._merged(stats._moments, self._df.double() + stats._moments.count)
+
+    def _times(self, other: "NormalInverseWishart", df: Tensor) -> State:
+        loc, count, _, factor = other._state.to(torch.float64)
+        return self._merged(Moments.centred(count, loc, factor @ factor.mT), df)
+
+    def _merged(self, moments: Moments, df: Tensor) -> State:
+        """This law counts as imaginary rows, so an update is a merge."""
         factor = self._covariance._scale_tril.double()
-        count, loc = self._mean_concentration.double(), self._loc.double()
-        return Moments.centred(count, loc, factor @ factor.mT)
-
-    def _updated(
-        self, moments: Moments, extra_df: Tensor, dtype: torch.dtype
-    ) -> tuple["NormalInverseWishart", Tensor]:
-        """This law merged with `moments`, and its `_log_mass` from before any rounding."""
-        merged, df = self._as_moments().merged(moments), self._df.double() + extra_df
+        rows = moments.merged(self._precision.double(), self._loc.double(), factor @ factor.mT)
         # Far from `loc` the scale is too ill conditioned for any dtype, but its factor is not.
-        factor = linalg.cholesky(merged.within)
-        factor = linalg.add_outer_to_factor(factor, merged.gap, merged.weight)
-        if self._validate_args:
-            met = factor.isfinite().flatten(-2).all(-1)
-            require_that("the posterior scale", merged.within, met, "positive definite")
-        dtype = torch.promote_types(dtype, self._loc.dtype)
-        loc, count, new_df, tril = (t.to(dtype) for t in (merged.mean, merged.count, df, factor))
-        law = NormalInverseWishart(loc, count, new_df, scale_tril=tril, validate_args=False)
-        law._validate_args = self._validate_args
-        return self._expand_to_own_batch(law), _log_mass(merged.count, df, factor)
-
-    def _log_mass(self) -> Tensor:
-        factor = self._covariance._scale_tril
-        return _log_mass(self._mean_concentration.double(), self._df.double(), factor.double())
+        factor = linalg.cholesky_plus_outer(rows.within, rows.gap, rows.weight)
+        return State(rows.mean, rows.count, df, factor)
 
     def _student_t(self, spread: Tensor) -> MultivariateStudentT:
         df = self._df - (self._dim - 1)
         factor = self._covariance._scale_tril * (spread / df).sqrt()[..., None, None]
-        return self._expand_to_own_batch(
-            MultivariateStudentT(df, self._loc, factor, validate_args=self._validate_args)
+        law = MultivariateStudentT(df, self._loc, factor, validate_args=False)
+        law._validate_args = self._validate_args
+        return self._expand_to_own_batch(law)
+
+    @classmethod
+    def _from_state(cls, state: State) -> "NormalInverseWishart":
+        return NormalInverseWishart(*state[:3], scale_tril=state.scale_tril, validate_args=False)
+
+    @staticmethod
+    def _as_matrices(loc: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        return loc[..., None, :], precision.sqrt()[..., None, None]
+
+    def _scaled_rows(self, rows: Tensor) -> Tensor:
+        return torch.addcmul(
+            self._loc[..., None, :], rows, self._precision.rsqrt()[..., None, None]
         )
 
-    @property
-    def _numbers_per_draw(self) -> int:
-        return self._parameter_shape.numel() * triangular.work_per_matrix(self._dim)
-
-    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        factor = self._covariance._draw_factor(shape, generator)
-        z = noise.normal((self._dim, *shape), factor, generator).movedim(0, -1)
-        offset = (factor * z[..., None, :]).sum(-1)
-        mean = torch.addcmul(self._loc, offset, self._mean_concentration.rsqrt()[..., None])
-        return self.pack(mean, triangular.gram(factor))
-
-    def _in_support_if_finite(self, value: Tensor) -> bool:
-        return constraints.symmetric.surely_holds(value[..., 1:, :])
-
-    def _log_prob(self, value: Tensor) -> Tensor:
-        factor = triangular.cholesky(value[..., 1:, :])
-        k = self._mean_concentration
-        distance = triangular.mahalanobis(factor, value[..., 0, :] - self._loc)
-        of_mean = torch.addcmul((k.log() - _LOG_2PI) * (self._dim / 2), k, distance, value=-0.5)
-        return self._covariance._invariant_log_prob(factor, self._dim + 2) + of_mean
+    @classmethod
+    def _coefficient_score(
+        cls, value: Tensor, factor: Tensor, loc: Tensor, precision: Tensor
+    ) -> Tensor:
+        distance = triangular.mahalanobis(factor, value.squeeze(-2) - loc)
+        return (precision * distance).add(precision.log() - LOG_2PI, alpha=-loc.shape[-1]) * -0.5
 
 
-def _log_mass(k: Tensor, df: Tensor, factor: Tensor) -> Tensor:
-    """The log of `(2 pi / k)^(d/2) 2^(df d/2) Gamma_d(df/2) det(S)^(-df/2)`, the normaliser."""
-    dim = factor.shape[-1]
-    of_covariance = df * (dim / 2 * (df.log() - 1) - linalg.half_log_det(factor))
-    return dim / 2 * (_LOG_2PI - k.log()) + of_covariance + multigamma_remainder(df / 2, dim)
-
-
-@register_kl(NormalInverseWishart, NormalInverseWishart)
-@public_call
-def _kl(p: NormalInverseWishart, q: NormalInverseWishart) -> Tensor:
-    p, q, shape = comparable(p, q)
-    ratio = q._mean_concentration / p._mean_concentration
-    distance = p._df * linalg.mahalanobis(p._covariance._scale_tril, p._loc - q._loc)
-    of_mean = p._dim * (ratio - 1 - ratio.log()) + q._mean_concentration * distance
-    return (bartlett_kl(p._covariance, q._covariance) + of_mean / 2).expand(shape)
+register_kl(NormalInverseWishart, NormalInverseWishart)(conjugate_kl)

@@ -5,6 +5,7 @@ from .inverse_wishart import InverseWishart
 from .lkj import LKJ, LKJCholesky
 from .normal import MatrixNormal
 from .polar import polar
+from .student import MatrixStudentT
 from .wishart import Wishart
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "InverseWishartCholesky",
     "LKJCholesky",
     "MatrixNormal",
+    "MatrixStudentT",
     "Wishart",
     "WishartCholesky",
     "polar",

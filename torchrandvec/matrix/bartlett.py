@@ -13,19 +13,18 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg
-from ..core.backend.device import on_host
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.distribution import Distribution, Parameter, comparable
 from ..core.linalg import triangular
-from ..core.parameters import TensorLike, as_tensors, exactly_one
-from ..core.validation import require_shape, require_that, validating
+from ..core.linalg.pairwise import score_pairs, side_by_side
+from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
+from ..core.validation import require, require_shape, require_that, validating
 from ..special.multigamma import multigamma_remainder, multigamma_remainder_slope
 
 
 def require_degrees(df: Tensor, dim: int) -> None:
     """Refuse degrees of freedom at which a `dim x dim` Wishart matrix has no density."""
-    if df.dim() or not (on_host(df) and df.item() > dim - 1):
-        require_that("df", df, df > dim - 1, f"greater than d - 1 = {dim - 1}")
+    require_that("df", df, df > dim - 1, f"greater than d - 1 = {dim - 1}")
 
 
 class BartlettLaw(Distribution):
@@ -68,7 +67,7 @@ class BartlettLaw(Distribution):
 
     @property
     def _scale_matrix(self) -> Tensor:
-        return linalg.symmetrize(self._scale_tril @ self._scale_tril.mT)
+        return linalg.outer_square(self._scale_tril)
 
     @property
     def _numbers_per_draw(self) -> int:
@@ -81,11 +80,8 @@ class BartlettLaw(Distribution):
     @property
     def _degrees(self) -> Tensor:
         """The degrees of freedom of the diagonal of `A`: falling, or rising for the inverse."""
-        return self._df[..., None] - (self._columns.flip(0) if self._inverse else self._columns)
-
-    @once_per_call
-    def _log_constant(self) -> Tensor:
-        return -multigamma_remainder(self._df / 2, self._dim).to(self._df.dtype)
+        columns = (self._dim - 1, -1, -1) if self._inverse else (self._dim,)
+        return self._df[..., None] - torch.arange(*columns, device=self._df.device)
 
     def _draw_factor(self, shape: Size, generator: Generator | None) -> Tensor:
         bartlett = triangular.bartlett(self._degrees, shape, generator)
@@ -93,31 +89,74 @@ class BartlettLaw(Distribution):
             return triangular.solve_right(self._scale_tril, bartlett)
         return triangular.multiply(self._scale_tril, bartlett)
 
-    def _bartlett_of(self, factor: Tensor) -> Tensor:
-        """The triangle `A` that gives this factor."""
-        if self._inverse:
-            return triangular.solve_left(factor, self._scale_tril)
-        return triangular.solve_left(self._scale_tril, factor)
+    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
+        return triangular.gram(self._draw_factor(shape, generator))
 
-    def _invariant_log_prob(self, factor: Tensor, power: int = 0) -> Tensor:
+    def _log_prob(self, value: Tensor) -> Tensor:
+        tensors, shapes = (
+            (value, self._df, self._scale_tril),
+            (value.shape[:-2], self._parameter_shape),
+        )
+        if not linalg.crossed(*shapes):
+            return self._score(*tensors)
+        return score_pairs(
+            self._score_terms, self._score, *tensors, shapes=shapes, cost=self._dim**2
+        )
+
+    @classmethod
+    def _score(cls, value: Tensor, df: Tensor, scale_tril: Tensor) -> Tensor:
+        """The log density."""
+        return cls._factor_score(triangular.cholesky(value), df, scale_tril, value.shape[-1] + 1)
+
+    @classmethod
+    def _score_terms(cls, value: Tensor, df: Tensor, scale_tril: Tensor) -> tuple[Tensor, Tensor]:
+        """Features of the value and coefficients, whose inner product is the log density."""
+        factor = triangular.cholesky(value)
+        features = side_by_side(*cls._features(factor))
+        return features, cls._coefficients(df, scale_tril, value.shape[-1] + 1)
+
+    @classmethod
+    def _features(cls, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The entries of `X = factor factor'` or of its inverse, `log det(X) / 2`, and 1."""
+        statistic = triangular.inverse_gram(factor) if cls._inverse else triangular.square(factor)
+        return statistic.flatten(-2), linalg.half_log_det(factor)[..., None], factor.new_ones(1)
+
+    @classmethod
+    def _factor_score(cls, factor: Tensor, df: Tensor, scale_tril: Tensor, power: int) -> Tensor:
         """The log density of `X = factor factor'` against `det(X)^((power - d - 1)/2) dX`."""
-        bartlett = self._bartlett_of(factor)
-        ratio = linalg.diagonal(bartlett) * self._df.rsqrt()[..., None]
+        dim, sign = factor.shape[-1], -1 if cls._inverse else 1
+        bartlett = triangular.solve_left(*(scale_tril, factor)[::sign])
+        ratio = linalg.diagonal(bartlett) * df.rsqrt()[..., None]
         log_ratio = ratio.log()
         below = triangular.squares_below_diagonal(bartlett)
-        squares = torch.addcmul(below, self._df, _mismatch(ratio, log_ratio))
-        if not power:
-            return self._log_constant - 0.5 * squares
-        # `A` gives the factor's determinant with no further logarithm for each matrix.
-        sign = -1 if self._inverse else 1
-        typical = torch.add(
-            linalg.half_log_det(self._scale_tril), self._df.log(), alpha=sign * self._dim / 2
-        )
-        result = torch.sub(self._log_constant.sub(typical, alpha=power), squares, alpha=0.5)
-        return result.sub(log_ratio.sum(-1), alpha=sign * power)
+        squares = torch.addcmul(below, df, _mismatch(ratio, log_ratio))
+        cost = torch.add(multigamma_remainder(df / 2, dim).to(df.dtype), squares, alpha=0.5)
+        if power:  # `A` gives the factor's determinant with no further logarithm for each matrix
+            typical = linalg.half_log_det(scale_tril).add(df.log(), alpha=sign * dim / 2)
+            cost = cost.add(typical.add(log_ratio.sum(-1), alpha=sign), alpha=power)
+        return -cost
 
-    def _matrix_log_prob(self, factor: Tensor) -> Tensor:
-        return self._invariant_log_prob(factor, self._dim + 1)
+    @classmethod
+    def _coefficients(cls, df: Tensor, scale_tril: Tensor, power: int) -> Tensor:
+        """The coefficients of `_features` in `_factor_score`."""
+        dim, sign = scale_tril.shape[-1], -1 if cls._inverse else 1
+        root = scale_tril if cls._inverse else linalg.invert_lower(scale_tril).mT
+        constant = -log_normalizer(df, sign * linalg.half_log_det(scale_tril), dim)
+        slopes = (root @ root.mT).flatten(-2) / -2, (sign * df - power)[..., None]
+        return side_by_side(*slopes, constant[..., None])
+
+    @classmethod
+    def _read_sample(
+        cls, matrices: TensorLike, df: TensorLike, validate_args: bool | None
+    ) -> tuple[Tensor, Tensor]:
+        """The arguments of `fit`."""
+        matrices, df = as_tensors(matrices=matrices, df=df)
+        require_shape("matrices", matrices, "n", "d", "d")
+        broadcast_shapes({"matrices": matrices.shape[:-3], "df": df.shape})
+        if validating(validate_args):
+            require_degrees(df, matrices.shape[-1])
+            require("matrices", matrices, constraints.positive_definite)
+        return matrices, df
 
     def _mean_log_diagonal(self) -> Tensor:
         """`E log C[i, i]`, in float64."""
@@ -133,6 +172,11 @@ class BartlettLaw(Distribution):
     def _entropy(self) -> Tensor:
         """The entropy in float64; here, that of the matrix `X`."""
         return self._invariant_entropy() + (self._dim + 1) * self._mean_log_diagonal().sum(-1)
+
+
+def log_normalizer(df: Tensor, half_log_det: Tensor, dim: int) -> Tensor:
+    """The log of `2^(df d/2) Gamma_d(df/2) det(S)^(df/2)`, from float64 arguments."""
+    return df * (dim / 2 * (df.log() - 1) + half_log_det) + multigamma_remainder(df / 2, dim)
 
 
 def _mismatch(ratio: Tensor, log_ratio: Tensor) -> Tensor:

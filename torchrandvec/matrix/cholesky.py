@@ -7,6 +7,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 
 from ..core import constraints, linalg
+from ..core.linalg.pairwise import side_by_side
 from ..special.stirling import log_gamma_ratio
 from .bartlett import BartlettLaw, bartlett_kl
 from .inverse_wishart import InverseWishartBase, ratio_or_divergent
@@ -21,19 +22,30 @@ class FactorLaw(BartlettLaw):
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return self._draw_factor(shape, generator)
 
-    def _log_prob(self, value: Tensor) -> Tensor:
-        return self._invariant_log_prob(value) - self._log_volume(linalg.diagonal(value).log())
+    @classmethod
+    def _score(cls, value: Tensor, df: Tensor, scale_tril: Tensor) -> Tensor:
+        log_volume = _log_volume(linalg.diagonal(value).log())
+        return cls._factor_score(value, df, scale_tril, 0) - log_volume
+
+    @classmethod
+    def _score_terms(cls, value: Tensor, df: Tensor, scale_tril: Tensor) -> tuple[Tensor, Tensor]:
+        log_volume = _log_volume(linalg.diagonal(value).log())
+        features = side_by_side(*cls._features(value.tril()), log_volume[..., None])
+        return features, side_by_side(cls._coefficients(df, scale_tril, 0), -df.new_ones(1))
 
     def _entropy(self) -> Tensor:
-        return self._invariant_entropy() + self._log_volume(self._mean_log_diagonal())
-
-    def _log_volume(self, log_diagonal: Tensor) -> Tensor:
-        return (log_diagonal * (self._columns + 1)).sum(-1) - self._dim * math.log(2)
+        return self._invariant_entropy() + _log_volume(self._mean_log_diagonal())
 
     def _squares_to_the_right(self) -> Tensor:
         """Entry `(i, j)` is the sum of `L[i, k]^2` over `k > j`."""
         squares = self._scale_tril.square()
-        return squares @ torch.ones_like(linalg.identity_like(squares)).tril(-1)
+        return linalg.exact_matmul(squares, squares.new_ones(squares.shape[-2:]).tril(-1))
+
+
+def _log_volume(log_diagonal: Tensor) -> Tensor:
+    dim = log_diagonal.shape[-1]
+    powers = torch.arange(1, dim + 1, device=log_diagonal.device)
+    return (log_diagonal * powers).sum(-1) - dim * math.log(2)
 
 
 def _chi_moments(degrees: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """The inverse Wishart distribution."""
 
 import torch
-from torch import Generator, Size, Tensor
+from torch import Tensor
 from torch.distributions import register_kl
 
 from ..core import constraints, linalg
@@ -71,14 +71,21 @@ class InverseWishart(InverseWishartBase):
         variance = ratio_or_divergent(spread, k * (k - 1).square() * (k - 3))
         return self._expanded(torch.where(k > 1, variance, torch.nan), 2)
 
-    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        return triangular.gram(self._draw_factor(shape, generator))
+    @classmethod
+    def fit(
+        cls, matrices: TensorLike, df: TensorLike, *, validate_args: bool | None = None
+    ) -> "InverseWishart":
+        """The maximum-likelihood scale for `matrices` of shape `(..., n, d, d)` at a known `df`.
+
+        It is `df` times their harmonic mean.
+        """
+        matrices, df = cls._read_sample(matrices, df, validate_args)
+        precision = triangular.inverse_gram(triangular.cholesky(matrices.double())).mean(-3)
+        factor = linalg.cholesky_of_inverse(precision / df[..., None, None])
+        return cls(df, scale_tril=factor.to(df.dtype), validate_args=validate_args)
 
     def _in_support_if_finite(self, value: Tensor) -> bool:
         return constraints.symmetric.surely_holds(value)
-
-    def _log_prob(self, value: Tensor) -> Tensor:
-        return self._matrix_log_prob(triangular.cholesky(value))
 
 
 register_kl(InverseWishart, InverseWishart)(bartlett_kl)

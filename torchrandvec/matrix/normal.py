@@ -9,15 +9,18 @@ from torch.distributions import register_kl
 
 from ..core import constraints, linalg, noise
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable, once_per_call
-from ..core.linalg import triangular
+from ..core.distribution import comparable, once_per_call
+from ..core.linalg import distances
 from ..core.linalg.mapped_factor import mapped_factor
-from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
-from ..core.validation import require_shape
+from ..core.linalg.pairwise import score_pairs
+from ..core.parameters import TensorLike, as_data, as_tensors, broadcast_shapes, exactly_one
+from ..core.validation import require_finite, require_shape, validating
 from ..vector import MultivariateNormal
+from .flip_flop import flip_flop
+from .separable import Separable
 
 
-class MatrixNormal(Distribution):
+class MatrixNormal(Separable):
     """A Gaussian matrix whose covariance splits into one for rows and one for columns.
 
     `X = M + A Z B'` for a standard normal `Z`, so `Cov(X[i, j], X[k, l]) = U[i, k] V[j, l]`.
@@ -28,6 +31,8 @@ class MatrixNormal(Distribution):
         col_covariance: `V = B B'`, of shape `(..., p, p)`.
         row_scale_tril: the lower factor `A`, in place of `row_covariance`.
         col_scale_tril: the lower factor `B`, in place of `col_covariance`.
+        row_precision: the inverse of `U`, in its place.
+        col_precision: the inverse of `V`, in its place.
 
     Example:
         >>> law = rv.MatrixNormal(torch.zeros(2, 3), [[2, 0.5], [0.5, 1]], torch.eye(3))
@@ -41,13 +46,9 @@ class MatrixNormal(Distribution):
         "col_covariance": constraints.positive_definite,
         "row_scale_tril": constraints.lower_cholesky,
         "col_scale_tril": constraints.lower_cholesky,
+        "row_precision": constraints.positive_definite,
+        "col_precision": constraints.positive_definite,
     }
-    support = stock.independent(stock.real, 2)
-    has_rsample = True
-
-    loc = Parameter(2)
-    row_scale_tril = Parameter(2)
-    col_scale_tril = Parameter(2)
 
     def __init__(
         self,
@@ -57,42 +58,61 @@ class MatrixNormal(Distribution):
         *,
         row_scale_tril: TensorLike | None = None,
         col_scale_tril: TensorLike | None = None,
+        row_precision: TensorLike | None = None,
+        col_precision: TensorLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        row_name, row = exactly_one(row_covariance=row_covariance, row_scale_tril=row_scale_tril)
-        col_name, col = exactly_one(col_covariance=col_covariance, col_scale_tril=col_scale_tril)
-        self._loc, row, col = as_tensors(**{"loc": loc, row_name: row, col_name: col})
-        require_shape("loc", self._loc, "n", "p")
-        n, p = self._loc.shape[-2:]
-        require_shape(row_name, row, n, n)
-        require_shape(col_name, col, p, p)
-        self._row_scale_tril = row if row_covariance is None else linalg.cholesky(row)
-        self._col_scale_tril = col if col_covariance is None else linalg.cholesky(col)
-        arguments = {"loc": self._loc, row_name: row, col_name: col}
-        factors = {row_name: self._row_scale_tril, col_name: self._col_scale_tril}
-        super().__init__(arguments, (n, p), validate_args, factors=factors)
+        rows = exactly_one(
+            row_covariance=row_covariance,
+            row_scale_tril=row_scale_tril,
+            row_precision=row_precision,
+        )
+        cols = exactly_one(
+            col_covariance=col_covariance,
+            col_scale_tril=col_scale_tril,
+            col_precision=col_precision,
+        )
+        super().__init__(dict([("loc", loc), rows, cols]), validate_args)
+
+    @classmethod
+    def fit(cls, matrices: TensorLike, *, validate_args: bool | None = None) -> "MatrixNormal":
+        """The maximum-likelihood law of `matrices`, of shape `(..., N, n, p)`.
+
+        Only the product of the two covariances' sizes matters, so `trace(row_covariance) = n`.
+        `N > 1 + n / p + p / n` matrices in general position are enough.
+        """
+        (matrices,), dtype = as_data(matrices=matrices)
+        require_shape("matrices", matrices, "N", "n", "p")
+        if validating(validate_args):
+            require_finite("matrices", matrices)
+        loc = matrices.double().mean(-3)
+        factors = flip_flop(matrices - loc[..., None, :, :], torch.finfo(dtype).eps)
+        loc, rows, cols = (each.to(dtype) for each in (loc, *factors))
+        return cls(loc, row_scale_tril=rows, col_scale_tril=cols, validate_args=validate_args)
 
     @property
     def row_covariance(self) -> Tensor:
-        return self._expanded(linalg.symmetrize(self._row_scale_tril @ self._row_scale_tril.mT), 2)
+        return self._expanded(linalg.outer_square(self._row_scale_tril), 2)
 
     @property
     def col_covariance(self) -> Tensor:
-        return self._expanded(linalg.symmetrize(self._col_scale_tril @ self._col_scale_tril.mT), 2)
+        return self._expanded(linalg.outer_square(self._col_scale_tril), 2)
+
+    @property
+    def row_precision(self) -> Tensor:
+        return self._expanded(linalg.outer_square(linalg.invert_lower(self._row_scale_tril).mT), 2)
+
+    @property
+    def col_precision(self) -> Tensor:
+        return self._expanded(linalg.outer_square(linalg.invert_lower(self._col_scale_tril).mT), 2)
 
     @property
     def mean(self) -> Tensor:
         return self.loc
 
     @property
-    def mode(self) -> Tensor:
-        return self.loc
-
-    @property
     def variance(self) -> Tensor:
-        rows = self._row_scale_tril.square().sum(-1)
-        cols = self._col_scale_tril.square().sum(-1)
-        return self._expanded(rows[..., :, None] * cols[..., None, :], 2)
+        return self._expanded(self._entry_scales, 2)
 
     def entropy(self) -> Tensor:
         return self._expanded(self._log_normalizer + self.event_shape.numel() / 2)
@@ -127,31 +147,25 @@ class MatrixNormal(Distribution):
 
     def vec(self) -> MultivariateNormal:
         """The law of the stacked columns, whose covariance is `kron(V, U)`."""
-        rows, cols = self._row_scale_tril, self._col_scale_tril
-        blocks = cols[..., :, None, :, None] * rows[..., None, :, None, :]
-        factor = blocks.flatten(-4, -3).flatten(-2)
+        factor = linalg.kronecker(self._col_scale_tril, self._row_scale_tril)
         loc = self._loc.mT.flatten(-2)
         return self._expand_to_own_batch(
             MultivariateNormal(loc, scale_tril=factor, validate_args=self._validate_args)
         )
 
-    def _in_support_if_finite(self, value: Tensor) -> bool:
-        return True
-
-    @once_per_call
-    def _inverse_factors(self) -> tuple[Tensor, Tensor]:
-        return triangular.invert(self._row_scale_tril), triangular.invert(self._col_scale_tril)
-
     @once_per_call
     def _log_normalizer(self) -> Tensor:
-        n, p = self.event_shape
-        rows = linalg.half_log_det(self._row_scale_tril)
-        cols = linalg.half_log_det(self._col_scale_tril)
-        return p * rows + n * cols + n * p / 2 * math.log(2 * math.pi)
+        return self._log_jacobian + self.event_shape.numel() / 2 * math.log(2 * math.pi)
 
     def _squared_distance(self, value: Tensor) -> Tensor:
+        shapes, size = (value.shape[:-2], self._parameter_shape), self.event_shape.numel()
+        if not linalg.crossed(*shapes):
+            return _distance(value, self._loc, *self._inverse_factors)
         rows, cols = self._inverse_factors
-        return linalg.sandwich_squares(rows, value - self._loc, cols)
+        terms = _terms_of_many_scales if distances.expands_well(size, shapes[1]) else None
+        if rows.shape[:-2].numel() == cols.shape[:-2].numel() == 1:
+            terms = _terms_of_one_scale
+        return score_pairs(terms, _distance, value, self._loc, rows, cols, shapes=shapes, cost=size)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         z = noise.normal(shape + self.event_shape, self._loc, generator)
@@ -159,7 +173,27 @@ class MatrixNormal(Distribution):
         return linalg.shifted(centred, self._loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return -0.5 * self._squared_distance(value) - self._log_normalizer
+        return torch.add(-self._log_normalizer, self._squared_distance(value), alpha=-0.5)
+
+
+def _distance(value: Tensor, loc: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    """The squared distance, given the inverses of the two factors."""
+    return linalg.sandwich_squares(rows, value - loc, cols)
+
+
+def _terms_of_one_scale(
+    value: Tensor, loc: Tensor, rows: Tensor, cols: Tensor
+) -> tuple[Tensor, Tensor]:
+    centre = distances.centre_of(loc.flatten(-2), loc.new_ones(())).view(loc.shape[-2:])
+    white = (linalg.sandwich(rows, each - centre, cols).flatten(-2) for each in (value, loc))
+    return distances.distance_terms(*white)
+
+
+def _terms_of_many_scales(
+    value: Tensor, loc: Tensor, rows: Tensor, cols: Tensor
+) -> tuple[Tensor, Tensor]:
+    whitener = linalg.kronecker(rows, cols)
+    return distances.quadratic_terms(value.flatten(-2), whitener, loc.flatten(-2))
 
 
 @register_kl(MatrixNormal, MatrixNormal)

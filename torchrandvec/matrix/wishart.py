@@ -1,15 +1,15 @@
 """The Wishart distribution."""
 
+import pyro.distributions
 import torch
-from torch import Generator, Size, Tensor
+from torch import Generator, Tensor
 from torch.distributions import register_kl
 
 from ..core import constraints, linalg
-from ..core.linalg import triangular
 from ..core.linalg.mapped_factor import mapped_factor
-from ..core.parameters import Shape, TensorLike, as_tensors, broadcast_shapes
-from ..core.validation import require, require_shape, validating
-from .bartlett import BartlettLaw, bartlett_kl, require_degrees
+from ..core.parameters import Shape, TensorLike
+from ..core.validation import require_shape
+from .bartlett import BartlettLaw, bartlett_kl
 
 
 class WishartBase(BartlettLaw):
@@ -39,15 +39,14 @@ class WishartBase(BartlettLaw):
 
     @property
     def precision_matrix(self) -> Tensor:
-        inverse = linalg.invert_lower(self._scale_tril)
-        return self._expanded(linalg.symmetrize(inverse.mT @ inverse), 2)
+        return self._expanded(linalg.outer_square(linalg.invert_lower(self._scale_tril).mT), 2)
 
 
-class Wishart(WishartBase):
+class Wishart(WishartBase, pyro.distributions.Wishart):  # type: ignore[override]
     """The law of a sum of `df` outer products of `N(0, S)` vectors, for any real `df > d - 1`.
 
-    The density is proportional to `det(X)^((df - d - 1)/2) exp(-tr(inverse(S) X) / 2)`. The class
-    replaces `torch.distributions.Wishart`, and never redraws an ill-conditioned matrix.
+    The density is proportional to `det(X)^((df - d - 1)/2) exp(-tr(inverse(S) X) / 2)`. It is a
+    subclass of torch's and Pyro's class, but never redraws an ill-conditioned matrix.
 
     Args:
         df: the degrees of freedom.
@@ -104,22 +103,21 @@ class Wishart(WishartBase):
         cls, matrices: TensorLike, df: TensorLike, *, validate_args: bool | None = None
     ) -> "Wishart":
         """The maximum-likelihood scale for `matrices` of shape `(..., n, d, d)` at a known `df`."""
-        matrices, df = as_tensors(matrices=matrices, df=df)
-        require_shape("matrices", matrices, "n", "d", "d")
-        broadcast_shapes({"matrices": matrices.shape[:-3], "df": df.shape})
-        if validating(validate_args):
-            require_degrees(df, matrices.shape[-1])
-            require("matrices", matrices, constraints.positive_definite)
+        matrices, df = cls._read_sample(matrices, df, validate_args)
         return cls(df, matrices.mean(-3) / df[..., None, None], validate_args=validate_args)
-
-    def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        return triangular.gram(self._draw_factor(shape, generator))
 
     def _in_support_if_finite(self, value: Tensor) -> bool:
         return constraints.symmetric.surely_holds(value)
 
-    def _log_prob(self, value: Tensor) -> Tensor:
-        return self._matrix_log_prob(triangular.cholesky(value))
+
+def _from_stock(law: torch.distributions.Wishart) -> Wishart:
+    if isinstance(law, Wishart):
+        return law
+    return Wishart(law.df, scale_tril=law.scale_tril, validate_args=False)
 
 
-register_kl(Wishart, Wishart)(bartlett_kl)
+@register_kl(Wishart, Wishart)
+@register_kl(Wishart, torch.distributions.Wishart)
+@register_kl(torch.distributions.Wishart, Wishart)
+def _kl(p: torch.distributions.Wishart, q: torch.distributions.Wishart) -> Tensor:
+    return bartlett_kl(_from_stock(p), _from_stock(q))

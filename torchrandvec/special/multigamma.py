@@ -5,46 +5,52 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.backend.device import on_host, tuned
+from ..core.backend.derivatives import attach_slopes
+from ..core.backend.device import known_true, tuned
+from ..core.backend.tables import kept_per_size
 
-# Above this, terms of size `a log a` would lose more than 1e-11 to rounding.
+# Above `dim` times this, two terms of Stirling's series beat the rounding of `a log a`.
 _SERIES_FROM = 2000.0
 
 
 def multigamma_remainder(a: Tensor, dim: int) -> Tensor:
     """`log Gamma_dim(a) - dim (a log a - a)`, in float64."""
-    constant = dim * (dim - 1) / 4 * math.log(math.pi)
-    if a.numel() == 1 and tuned(a) and (dim - 1) / 2 < (one := a.item()) <= _SERIES_FROM:
+    constant, start = dim * (dim - 1) / 4 * math.log(math.pi), _SERIES_FROM * dim
+    if a.numel() == 1 and tuned(a) and (dim - 1) / 2 < (one := a.item()) <= start:
         each = [math.lgamma(one - j / 2) - one * (math.log(one) - 1) for j in range(dim)]
         return torch.full_like(a, sum(each) + constant, dtype=torch.float64)
-    a = a.double()[..., None]
-    shift = _shifts(a, dim)
-    terms = (a - shift).lgamma() - a * (a.log() - 1)
-    if not _all_small(a):
-        large = a.clamp_min(_SERIES_FROM + dim)
-        x = large - shift
-        series = (x - 0.5) * torch.log1p(-shift / large) - (shift + 0.5) * large.log() + shift
-        series = series + math.log(2 * math.pi) / 2 + (1 - 1 / (30 * x.square())) / (12 * x)
-        terms = torch.where(a > _SERIES_FROM + dim, series, terms)
-    return terms.sum(-1) + constant
+    wide = a.double()
+    a = wide.detach()
+    log_a = a.log()
+    value = (a[..., None] - _shifts(dim, a)).lgamma().sum(-1).addcmul(a, log_a - 1, value=-dim)
+    if not known_true(lambda: a <= start, a):
+        power, first, second = _series(dim)
+        inverse = a.reciprocal()
+        series = ((inverse * second + first) * inverse).add(log_a, alpha=power)
+        value = torch.where(a > start, series + dim / 2 * math.log(2 * math.pi), value)
+    return attach_slopes(value + constant, (wide, lambda _, a: multigamma_remainder_slope(a, dim)))
 
 
 def multigamma_remainder_slope(a: Tensor, dim: int) -> Tensor:
     """The derivative of `multigamma_remainder`: `digamma_dim(a) - dim log a`, in float64."""
-    a = a.double()[..., None]
-    shift = _shifts(a, dim)
-    terms = (a - shift).digamma() - a.log()
-    if not _all_small(a):
-        large = a.clamp_min(_SERIES_FROM + dim)
-        x = large - shift
-        series = torch.log1p(-shift / large) - 0.5 / x - (1 - 0.1 / x.square()) / (12 * x.square())
-        terms = torch.where(a > _SERIES_FROM + dim, series, terms)
-    return terms.sum(-1)
+    a, start = a.double(), _SERIES_FROM * dim
+    slope = (a[..., None] - _shifts(dim, a)).digamma().sum(-1).sub(a.log(), alpha=dim)
+    if known_true(lambda: a <= start, a):
+        return slope
+    power, first, second = _series(dim)
+    inverse = a.clamp_min(1).reciprocal()
+    series = ((inverse * (-2 * second) - first) * inverse + power) * inverse
+    return torch.where(a > start, series, slope)
 
 
-def _shifts(like: Tensor, dim: int) -> Tensor:
-    return torch.arange(0, dim / 2, 0.5, dtype=like.dtype, device=like.device)
+def _series(dim: int) -> tuple[float, float, float]:
+    """The coefficients of `log a`, `1 / a` and `1 / a^2`: sums of Bernoulli polynomials."""
+    shifts = dim * (dim - 1) / 4
+    squares, cubes = shifts * (2 * dim - 1) / 6, shifts * shifts / 2
+    first, second = squares + shifts + dim / 6, cubes + 1.5 * squares + shifts / 2
+    return -shifts - dim / 2, first / 2, second / 6
 
 
-def _all_small(a: Tensor) -> bool:
-    return on_host(a) and bool((a <= _SERIES_FROM).all())
+@kept_per_size
+def _shifts(dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.arange(0, dim / 2, 0.5, dtype=dtype, device=device)

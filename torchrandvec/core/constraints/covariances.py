@@ -8,7 +8,7 @@ from torch.distributions import constraints as stock
 
 from .. import linalg
 from ..backend.tables import kept_per_size
-from ..parameters import Shape
+from ..parameters import Shape, as_count
 from .base import Bijection, Constraint, every_entry, register_map
 
 
@@ -71,13 +71,25 @@ class MeanAndCovariance(Constraint):
     """A mean in row 0 above a positive definite matrix, of shape `(d + 1, d)`."""
 
     event_dim = 2
+    rows = 1
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
-        covariance = positive_definite.conditions(value[..., 1:, :], tolerance)
+        covariance = positive_definite.conditions(value[..., self.rows :, :], tolerance)
+        last = f"row {self.rows - 1}"
         return {
-            "finite in row 0": value[..., 0, :].isfinite().all(-1),
-            **{f"{phrase} below row 0": met for phrase, met in covariance.items()},
+            f"finite down to {last}": every_entry(value[..., : self.rows, :].isfinite()),
+            **{f"{phrase} below {last}": met for phrase, met in covariance.items()},
         }
+
+
+class CoefficientsAndCovariance(MeanAndCovariance):
+    """`rows` rows of real numbers above a positive definite matrix, of shape `(rows + d, d)`."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = as_count("rows", rows, 1)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(rows={self.rows})"
 
 
 symmetric = Symmetric()
@@ -193,31 +205,50 @@ class PositiveDefiniteTransform(LowerCholeskyTransform):
 
 
 class MeanAndCovarianceTransform(Bijection):
-    """`d` numbers for the mean, then those of `PositiveDefiniteTransform`."""
+    """`d` numbers for each row above the covariance, then those of `PositiveDefiniteTransform`."""
 
     domain = stock.real_vector
-    codomain = mean_and_covariance
+    codomain: MeanAndCovariance = mean_and_covariance
     _covariance = PositiveDefiniteTransform()
 
+    def __init__(
+        self, cache_size: int = 0, codomain: MeanAndCovariance = mean_and_covariance
+    ) -> None:
+        super().__init__(cache_size)
+        self.codomain = codomain
+
+    def __eq__(self, other: object) -> bool:
+        same_kind = isinstance(other, MeanAndCovarianceTransform)
+        return same_kind and other.codomain.rows == self.codomain.rows  # type: ignore[attr-defined]
+
+    __hash__ = Bijection.__hash__
+
+    def with_cache(self, cache_size: int = 1) -> "MeanAndCovarianceTransform":
+        return self if self._cache_size == cache_size else type(self)(cache_size, self.codomain)
+
     def _call(self, x: Tensor) -> Tensor:
-        side = triangle_side(x.shape[-1] + 1) - 1
-        return torch.cat([x[..., None, :side], self._covariance._call(x[..., side:])], -2)
+        rows, side = self.codomain.rows, self.forward_shape(x.shape)[-1]
+        above = x[..., : rows * side].unflatten(-1, (rows, side))
+        return torch.cat([above, self._covariance._call(x[..., rows * side :])], -2)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return torch.cat([y[..., 0, :], self._covariance._inverse(y[..., 1:, :])], -1)
+        above, covariance = y[..., : -y.shape[-1], :], y[..., -y.shape[-1] :, :]
+        return torch.cat([above.flatten(-2), self._covariance._inverse(covariance)], -1)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._covariance.log_abs_det_jacobian(x[..., y.shape[-1] :], y)
+        return self._covariance.log_abs_det_jacobian(x[..., self.codomain.rows * y.shape[-1] :], y)
 
     def forward_shape(self, shape: Shape) -> Size:
-        side = triangle_side(shape[-1] + 1) - 1
-        return Size((*shape[:-1], side + 1, side))
+        rows = self.codomain.rows  # with a triangle of their own, the entries make a larger one
+        side = triangle_side(shape[-1] + rows * (rows + 1) // 2) - rows
+        return Size((*shape[:-1], rows + side, side))
 
     def inverse_shape(self, shape: Shape) -> Size:
-        return Size((*shape[:-2], shape[-1] * (shape[-1] + 3) // 2))
+        return Size((*shape[:-2], shape[-1] * (2 * shape[-2] - shape[-1] + 1) // 2))
 
 
 register_map(Symmetric, lambda _: SymmetricTransform())
 register_map(PositiveDefinite, lambda _: PositiveDefiniteTransform())
 register_map(LowerCholesky, lambda _: LowerCholeskyTransform())
 register_map(MeanAndCovariance, lambda _: MeanAndCovarianceTransform())
+register_map(CoefficientsAndCovariance, lambda support: MeanAndCovarianceTransform(0, support))

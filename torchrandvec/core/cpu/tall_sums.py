@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..backend.device import on_host
+from ..backend.device import on_host, tuned
 from .blocks import block_rows
 
 _TALL = 4096
@@ -37,11 +37,37 @@ def cross_products(left: Tensor, right: Tensor) -> Tensor:
     return (a.mT @ b).sum(-3) + left[..., even:, :].mT @ right[..., even:, :]
 
 
-def centred_sums(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A centre near the mean, and the sums of `z` and `z z'` for `z = row - centre`.
+def centred_sums(rows: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """A constant centre near the mean, and the sums of `w z` and `w z z'` for `z = row - centre`.
 
-    All are float64 and carry no gradient. The rows are read once, in blocks.
+    All are float64, though only a block of the rows ever is.
     """
+    if weights is None and is_tall(rows) and tuned(rows):
+        return _in_one_pass(rows)
+    members = max(rows.shape[:-2].numel(), 1 if weights is None else weights.shape[:-1].numel())
+    step = block_rows(rows.shape[-2], members * rows.shape[-1], rows)
+    blocks = rows.split(step, -2)
+    if weights is None:
+        shares: list[Tensor | None] = [None] * len(blocks)
+        centre = sum(column_sums(each.detach().double()) for each in blocks) / max(
+            1, rows.shape[-2]
+        )
+    else:
+        weights = weights.double()
+        shares, count = list(weights.split(step, -1)), weights.detach().sum(-1, keepdim=True)
+        pairs = zip(blocks, weights.detach().split(step, -1))
+        total = sum(torch.einsum("...ni,...n->...i", x.detach().double(), w) for x, w in pairs)
+        centre = total / (count + (count == 0))
+    sums: list[Tensor] = []
+    for block, share in zip(blocks, shares):
+        z = block - centre[..., None, :]
+        weighted = z if share is None else z * share[..., None]
+        own = [column_sums(weighted), cross_products(weighted, z)]
+        sums = [a + b for a, b in zip(sums, own)] or own
+    return centre, sums[0], sums[1]
+
+
+def _in_one_pass(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     even = _foldable(rows)
     step = _FOLD * block_rows(even // _FOLD, _FOLD * rows[..., 0, :].numel())
     sampled = rows[..., ::_CENTRE_STRIDE, :]

@@ -76,6 +76,19 @@ def solve_left(tril: Tensor, other: Tensor) -> Tensor:
     return result
 
 
+def inverse_gram(tril: Tensor) -> Tensor:
+    """`inverse(tril tril')`, from the last row up: times `tril` it is upper triangular."""
+    tril = tril.contiguous()
+    result = torch.empty_like(tril)
+    for k in reversed(range(len(tril))):
+        pivot = tril[k, k].reciprocal()
+        column = tril[k + 1 :, k] * -pivot
+        below = (result[k + 1 :, k + 1 :] * column[:, None]).sum(0)
+        result[k + 1 :, k] = result[k, k + 1 :] = below
+        torch.addcmul((below * column).sum(0), pivot, pivot, out=result[k, k])
+    return result
+
+
 def solve_right(other: Tensor, tril: Tensor) -> Tensor:
     """`other inverse(tril)` for two lower triangles."""
     tril, result = tril.contiguous(), _broadcast_copy(other, tril)

@@ -4,7 +4,6 @@ import torch
 from torch import Size, Tensor
 
 from ..parameters import broadcast_shapes
-from .entries import diagonal
 from .factors import INVERT_UP_TO, invert_lower, solve_lower
 from .pairwise import crossed, score_pairs, side_by_side
 from .products import as_columns, many_and_short, matvec, row_sums, squared
@@ -25,10 +24,29 @@ def mahalanobis(tril: Tensor, vectors: Tensor, loc: Tensor | None = None) -> Ten
     return _by_difference(vectors, tril, loc)
 
 
-def quadratic_coefficients(precision: Tensor, loc: Tensor) -> Tensor:
-    """Those of `(v - loc)' precision (v - loc)` in the entries of `v v'`, of `v`, and 1."""
-    pulled = (precision * loc[..., None, :]).sum(-1)
-    return side_by_side(precision.flatten(-2), -2 * pulled, (pulled * loc).sum(-1, keepdim=True))
+def expands_well(size: int, parameters: Size) -> bool:
+    """Whether the products of a vector's entries take less room than its differences."""
+    return size <= max(6, parameters.numel() // 2)
+
+
+def distance_terms(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """Two vectors whose inner product is the squared distance between two points."""
+    one = points.new_ones(1)
+    features = side_by_side(points, points.square().sum(-1, keepdim=True), one)
+    return features, side_by_side(-2 * others, one, others.square().sum(-1, keepdim=True))
+
+
+def quadratic_terms(vectors: Tensor, whitener: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
+    """Two vectors whose inner product is `|whitener (v - loc)|^2`, a quadratic form in `(v, 1)`."""
+    centre, size = centre_of(loc, whitener.square().sum(-2)), vectors.shape[-1] + 1
+    affine = side_by_side(whitener, -matvec(whitener, loc - centre)[..., None])
+    z = side_by_side(vectors - centre, vectors.new_ones(1)).movedim(-1, 0)
+    # Entry i times entry (i + k) mod size, for k up to size / 2, covers every pair.
+    lags = size // 2 + 1
+    features = (_rotations(z, lags) * z).flatten(0, 1).movedim(0, -1)
+    rows, lag = torch.arange(size, device=z.device), torch.arange(lags, device=z.device)[:, None]
+    counts = 1 + (2 * lag % size > 0)
+    return features, ((affine.mT @ affine)[..., rows, (rows + lag) % size] * counts).flatten(-2)
 
 
 def centre_of(loc: Tensor, weights: Tensor) -> Tensor:
@@ -41,10 +59,9 @@ def centre_of(loc: Tensor, weights: Tensor) -> Tensor:
 
 def _between_pairs(tril: Tensor, vectors: Tensor, loc: Tensor, batch: Size) -> Tensor:
     size = tril.shape[-1]
+    expansion = _under_many_factors if expands_well(size, batch) else None
     if tril.shape[:-2].numel() == 1:
         expansion = _under_one_factor
-    else:  # an outer product for each vector must not outgrow its differences
-        expansion = _under_many_factors if size <= max(8, batch.numel() // 2) else None
     shapes = vectors.shape[:-1], batch
     form = score_pairs(expansion, _by_difference, vectors, tril, loc, shapes=shapes, cost=size)
     form.detach().clamp_min_(0)  # rounding may pass zero, where the curvature must stay
@@ -61,16 +78,13 @@ def _by_difference(vectors: Tensor, tril: Tensor, loc: Tensor | None) -> Tensor:
 
 def _under_one_factor(vectors: Tensor, tril: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
     centre, inverse = centre_of(loc, loc.new_ones(())), invert_lower(tril)
-    a, b = matvec(inverse, vectors - centre), matvec(inverse, loc - centre)
-    one = a.new_ones(1)
-    features = side_by_side(a, a.square().sum(-1, keepdim=True), one)
-    return features, side_by_side(-2 * b, one, b.square().sum(-1, keepdim=True))
+    return distance_terms(matvec(inverse, vectors - centre), matvec(inverse, loc - centre))
 
 
 def _under_many_factors(vectors: Tensor, tril: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
-    inverse = invert_lower(tril)
-    precision = inverse.mT @ inverse
-    centre = centre_of(loc, diagonal(precision))
-    z = vectors - centre
-    features = side_by_side((z[..., :, None] * z[..., None, :]).flatten(-2), z, z.new_ones(1))
-    return features, quadratic_coefficients(precision, loc - centre)
+    return quadratic_terms(vectors, invert_lower(tril), loc)
+
+
+def _rotations(rows: Tensor, count: int) -> Tensor:
+    """`rows` rolled back by 0 to `count - 1` places, along a new first axis."""
+    return torch.cat([rows, rows[: count - 1]]).unfold(0, len(rows), 1).movedim(-1, 1)

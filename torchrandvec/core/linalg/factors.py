@@ -10,6 +10,7 @@ from .solvers import solve_triangular
 
 # Up to this size a product with the inverse factor is as accurate as a solve, and faster.
 INVERT_UP_TO = 64
+_SWAMPED = 1e3  # a sum this many times its first term has lost three of that term's digits
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -17,7 +18,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     factor, info = torch.linalg.cholesky_ex(matrix)
     if on_host(matrix) and not info.any():
         return factor
-    return torch.where(info[..., None, None] == 0, factor, torch.nan)
+    return factor.masked_fill(info.bool()[..., None, None], torch.nan)
 
 
 def invert_lower(tril: Tensor) -> Tensor:
@@ -33,9 +34,18 @@ def cholesky_of_inverse(matrix: Tensor) -> Tensor:
 
 def scale_factor(name: str, scale: Tensor) -> Tensor:
     """The lower factor of a covariance, from the argument of this name."""
-    if name == "precision_matrix":
+    if "precision" in name:
         return cholesky_of_inverse(scale)
-    return scale if name == "scale_tril" else cholesky(scale)
+    return scale if name.endswith("scale_tril") else cholesky(scale)
+
+
+def cholesky_plus_outer(matrix: Tensor, vector: Tensor, weight: Tensor) -> Tensor:
+    """The lower factor of `matrix + weight vector vector'`, however large the second term."""
+    if on_host(matrix):
+        total = torch.addcmul(matrix, vector[..., None], (weight[..., None] * vector)[..., None, :])
+        if (diagonal(total) <= _SWAMPED * diagonal(matrix)).all():
+            return cholesky(total)
+    return add_outer_to_factor(cholesky(matrix), vector, weight)
 
 
 def add_outer_to_factor(tril: Tensor, vector: Tensor, weight: Tensor) -> Tensor:

@@ -67,14 +67,15 @@ def score_pairs(
 
 
 def side_by_side(*parts: Tensor) -> Tensor:
-    """Join vectors whose batch axes broadcast."""
+    """Join vectors whose batch axes broadcast. The result has its batch innermost in memory."""
     shape = broadcast_shapes({str(i): part.shape[:-1] for i, part in enumerate(parts)})
-    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+    return torch.cat([part.expand(*shape, -1).movedim(-1, 0) for part in parts]).movedim(0, -1)
 
 
 def _largest_terms(features: Tensor, coefficients: Tensor) -> float:
     rows = features.detach().reshape(-1, features.shape[-1])
-    return (coefficients.detach().abs() @ rows.abs().amax(0)).max().item()
+    sizes = torch.maximum(rows.amax(0), -rows.amin(0))
+    return (coefficients.detach().abs() @ sizes).max().item()
 
 
 class _Recomputed(torch.autograd.Function):

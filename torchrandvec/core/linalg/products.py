@@ -111,3 +111,15 @@ def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype == torch.float64 or on_host(left):
         return matmul(left, right)
     return matmul(left.double(), right.double()).to(left.dtype)
+
+
+def outer_square(factor: Tensor) -> Tensor:
+    """`factor @ factor.mT` as a parameter is reported: symmetric, and exact under TF32."""
+    product = exact_matmul(factor, factor.mT)
+    return (product + product.mT) * 0.5
+
+
+def kronecker(left: Tensor, right: Tensor) -> Tensor:
+    """The Kronecker product of each pair of matrices."""
+    blocks = left[..., :, None, :, None] * right[..., None, :, None, :]
+    return blocks.flatten(-4, -3).flatten(-2)

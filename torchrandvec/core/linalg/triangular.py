@@ -4,14 +4,15 @@ import torch
 from torch import Generator, Size, Tensor
 
 from .. import linalg, noise
-from ..backend.device import tuned
+from ..backend.device import known_true, needs_grad, tuned
 from ..cpu import unrolled
-from ..noise.gamma import gamma
+from ..noise.gamma import chi
 from ..parameters import broadcast_shapes
 from .solvers import solve_triangular
 
 _UNROLL_UP_TO = 48
 _UNROLL_FROM_BATCH = 256
+_SQUARES_UP_TO = 1e5  # beside these, the identity keeps eleven digits
 _REARRANGE_UP_TO = 5  # larger factors cost more to lay out for unrolling than one solve saves
 
 
@@ -37,20 +38,13 @@ def bartlett(degrees: Tensor, shape: Size, generator: Generator | None) -> Tenso
     size, count = degrees.shape[-1], shape.numel()
     # Both routes draw with the batch innermost, so that a seed gives the same triangles.
     columns = degrees[(None,) * (len(shape) + 1 - degrees.dim())].movedim(-1, 0)
-    diagonal = _chi(columns, (size, *shape), generator)
+    diagonal = chi(columns, (size, *shape), generator)
     below = noise.normal((size * (size - 1) // 2, *shape), degrees, generator)
     if size <= _UNROLL_UP_TO and count >= _UNROLL_FROM_BATCH and tuned(degrees):
         array = unrolled.assemble(diagonal.reshape(size, count), below.view(len(below), count))
         return unrolled.batch_first(array, shape)
     lower = linalg.fill_below_diagonal(below.movedim(0, -1), size)
     return lower.diagonal_scatter(diagonal.movedim(0, -1), 0, -2, -1)
-
-
-def _chi(degrees: Tensor, shape: tuple[int, ...], generator: Generator | None) -> Tensor:
-    halves, tiny = gamma(degrees / 2, shape, generator), torch.finfo(degrees.dtype).tiny
-    if tuned(halves):  # three times as fast as sqrt
-        return halves.mul_(2).clamp_min_(tiny).rsqrt_().reciprocal_()
-    return (2 * halves).clamp_min(tiny).sqrt()
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -68,12 +62,26 @@ def gram(tril: Tensor) -> Tensor:
     return unrolled.batch_first(array, shape)
 
 
+def square(tril: Tensor) -> Tensor:
+    """`tril @ tril.mT`, with no lift of the diagonal."""
+    if (shape := _unrolled_batch(tril)) is None:
+        return tril @ tril.mT
+    return unrolled.batch_first(unrolled.gram(unrolled.batch_last(tril, shape), 0.0), shape)
+
+
 def multiply(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`."""
     if (shape := _unrolled_batch(left, right)) is None:
         return linalg.matmul(left, right)
     arrays = (unrolled.batch_last(each, shape) for each in (left, right))
     return unrolled.batch_first(unrolled.multiply(*arrays), shape)
+
+
+def times_rows(tril: Tensor, rows: Tensor) -> Tensor:
+    """`rows @ tril.mT`."""
+    if rows.shape[-2] == 1 or (tril.stride(-1) > tril.shape[-1] and rows.shape[-2:].numel() <= 64):
+        return (tril[..., None, :, :] * rows[..., :, None, :]).sum(-1)
+    return linalg.matmul(rows, tril.mT)
 
 
 def solve_left(tril: Tensor, other: Tensor) -> Tensor:
@@ -91,6 +99,14 @@ def invert(tril: Tensor) -> Tensor:
     if tril.shape[-1] > _REARRANGE_UP_TO or _unrolled_batch(tril) is None:
         return linalg.invert_lower(tril)
     return solve_left(tril, linalg.identity_like(tril)).contiguous()
+
+
+def inverse_gram(tril: Tensor) -> Tensor:
+    """`inverse(tril tril')`."""
+    if (shape := _unrolled_batch(tril)) is None:
+        inverse = linalg.invert_lower(tril)
+        return inverse.mT @ inverse
+    return unrolled.batch_first(unrolled.inverse_gram(unrolled.batch_last(tril, shape)), shape)
 
 
 def solve_right(other: Tensor, tril: Tensor) -> Tensor:
@@ -127,5 +143,28 @@ def mahalanobis(tril: Tensor, vectors: Tensor, loc: Tensor | None = None) -> Ten
 def squares_below_diagonal(tril: Tensor) -> Tensor:
     """The sum of squares of the strictly lower triangle."""
     if (shape := _unrolled_batch(tril)) is None:
-        return tril.tril(-1).square().sum((-2, -1))
+        if needs_grad(tril):  # a norm has no curvature at zero
+            return linalg.sum_of_squares(tril.tril(-1))
+        return torch.linalg.vector_norm(tril.tril(-1), dim=(-2, -1)).square()
     return unrolled.squares_below_diagonal(unrolled.batch_last(tril, shape)).view(shape)
+
+
+def log_det_plus_identity(rows: Tensor) -> Tensor:
+    """`log det(I + rows rows')`, to its own digits when small, and with a huge singular value."""
+    dtype, wide = rows.dtype, rows.double().contiguous()
+    product, identity = wide @ wide.mT, linalg.identity_like(wide.mT)
+    squares = linalg.diagonal(product)
+    if dtype == torch.float32:
+        # Beyond 1e7, float32 rows have lost their smaller singular values; the lift keeps a factor.
+        factor = cholesky(
+            torch.addcmul(identity, product, 1 + linalg.diagonal_lift(wide) * identity)
+        )
+    elif known_true(lambda: squares <= _SQUARES_UP_TO, rows):
+        factor = cholesky(product + identity)
+    else:
+        factor = linalg.factor_of_rows(torch.cat([wide, identity.expand_as(product)], -1))
+    logs = 2 * linalg.diagonal(factor).log()
+    if dtype == torch.float64 or not known_true(lambda: squares.sum(-1) >= 1e-6, rows):
+        excess = (squares - factor.tril(-1).square().sum(-1)).clamp_min(-0.5)
+        logs = torch.where(squares < 1, excess.log1p(), logs)
+    return logs.sum(-1).to(dtype)

@@ -1,55 +1,77 @@
 """Gamma draws with an exact pathwise derivative in the shape."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
 from .. import noise
 from ..backend import private_torch
-from ..backend.derivatives import attach_slopes, first_order
-from ..backend.device import on_host
-from ..backend.tables import gauss_legendre
-from ..cpu.blocks import map_elements
+from ..backend.derivatives import attach_pullbacks, attach_slopes, first_order
+from ..backend.device import on_host, tuned
 from ..parameters import Shape
+from .gamma_slope import log_slope
 from .random_bits import random_words
 
 _BULK = 1 << 14
 _SQUEEZE = 0.0222
-_NODE_COUNT = 32
-_NODES, _WEIGHTS = gauss_legendre(_NODE_COUNT)
-_CUTOFF = 32.0  # the slope's integrand is dropped once it has fallen by exp(-32)
+_NAME = "a gamma draw in its shape"
 
 
 def log_gamma(concentration: Tensor, shape: Shape, generator: Generator | None = None) -> Tensor:
     """Logarithms of Gamma(concentration, 1) draws; `concentration` broadcasts to `shape`.
 
-    A draw of small shape underflows, but its logarithm is `log G(a + 1) + log(U) / a`.
+    A draw of small shape underflows, but its logarithm is `log G(a + 1) + log(U) / a`. A shape
+    that is negative, infinite or NaN gives NaN.
     """
-    if _none_below_one(concentration):
-        return _gamma_from_one(concentration, shape, generator).log()
-    boosted = _gamma_from_one(concentration + 1, shape, generator).log()
-    return torch.addcdiv(boosted, noise.uniform(shape, boosted, generator).log(), concentration)
+    a = concentration.detach()
+    if _from_one(a):
+        draws = _draw(a, shape, generator)
+        logs, pullback, saved = draws.log(), _pull_back, [draws]
+    else:
+        # torch's rejection loop must not see a shape on which it would never accept.
+        safe = a.nan_to_num(0, 0, 0).clamp_min(0)
+        raised = safe + 1
+        draws = _draw(raised, shape, generator)
+        shrink = noise.uniform(shape, a, generator).log() / torch.where(safe == a, a, torch.nan)
+        logs, pullback, saved = draws.log() + shrink, _pull_back_raised, [draws, raised, shrink]
+    return attach_pullbacks(logs, (concentration, pullback), saved=saved, first_order=_NAME)
 
 
 def gamma(concentration: Tensor, shape: Shape, generator: Generator | None = None) -> Tensor:
     """Gamma(concentration, 1) draws. Tiny shapes underflow to zero: prefer `log_gamma` there."""
-    if _none_below_one(concentration):
-        return _gamma_from_one(concentration, shape, generator)
-    return log_gamma(concentration, shape, generator).exp()
+    if not _from_one(concentration.detach()):
+        return log_gamma(concentration, shape, generator).exp()
+    return attach_slopes(_draw(concentration.detach(), shape, generator), (concentration, _SLOPE))
 
 
-def _none_below_one(concentration: Tensor) -> bool:
-    return on_host(concentration) and bool((concentration >= 1).all())
+def chi(degrees: Tensor, shape: Shape, generator: Generator | None = None) -> Tensor:
+    """Square roots of chi-square draws, which stay positive when squared."""
+    halves, tiny = gamma(degrees / 2, shape, generator), torch.finfo(degrees.dtype).tiny
+    if tuned(halves):  # three times as fast as sqrt
+        return halves.mul_(2).clamp_min_(tiny).rsqrt_().reciprocal_()
+    return (2 * halves + tiny).sqrt()
 
 
-def _gamma_from_one(concentration: Tensor, shape: Shape, generator: Generator | None) -> Tensor:
-    """Draws for shapes of at least 1; any other shape, or NaN, gives NaN."""
-    fixed = concentration.detach()
-    # torch's rejection loop must not see a shape on which it would never accept.
-    safe = fixed.nan_to_num(1.0, 1.0, 1.0).clamp_min(1)
-    draws = _draw(safe, shape, generator)
-    if not (on_host(fixed) and torch.equal(safe, fixed)):
-        draws = torch.where(safe == fixed, draws, torch.nan)
-    return attach_slopes(draws, (concentration, _SLOPE))
+def _from_one(a: Tensor) -> bool:
+    """Whether every shape is known to be finite and at least 1."""
+    if not (on_host(a) and a.numel()):
+        return False
+    low, high = a.aminmax()
+    return low.item() >= 1 and high.item() < math.inf
+
+
+def _pull_back(grad: Tensor, a: Tensor, draws: Tensor) -> Tensor:
+    return grad * log_slope(draws, a)
+
+
+def _pull_back_raised(
+    grad: Tensor, a: Tensor, draws: Tensor, raised: Tensor, shrink: Tensor
+) -> Tensor:
+    return grad * log_slope(draws, raised).addcdiv(shrink, a, value=-1)
+
+
+_SLOPE = first_order(lambda draws, a: draws * log_slope(draws, a), _NAME)
 
 
 def _draw(a: Tensor, shape: Shape, generator: Generator | None) -> Tensor:
@@ -83,31 +105,3 @@ def _rejection_chance(z: Tensor, d: Tensor) -> Tensor:
     """That of the candidate `d (1 + z / sqrt(9 d))^3`. It is below `_SQUEEZE z^4 / d`."""
     t = (z * (9 * d).rsqrt()).clamp_min(-1)
     return -torch.expm1(d * (3 * (t.log1p() - t) + t.square() * (1.5 - t)))
-
-
-def _implicit_slope(x: Tensor, a: Tensor) -> Tensor:
-    """`-(dF/da) / f` at a draw `x`, as an integral over the nearer tail.
-
-    With `s = x exp(t)`, it is `x` times the integral of
-    `(log s - digamma(a)) exp(a t - x expm1(t))` from 0 to either infinity. The integrand keeps
-    one sign on the side away from `digamma(a)`, so nothing cancels.
-    """
-    dtype, x, a = x.dtype, x.double(), a.double()
-    offset = x.log() - a.digamma()
-    excess = x - a
-    # Each limit solves a lower bound on the exponent's fall for `_CUTOFF`.
-    above = 2 * _CUTOFF / (excess + (excess.square() + 2 * _CUTOFF * x).sqrt())
-    above = torch.log1p((_CUTOFF + a * above) / x)
-    linear = -2 * excess - _CUTOFF
-    below = -4 * _CUTOFF / (linear + (linear.square() + 8 * _CUTOFF * a).sqrt())
-    limit = torch.where(offset > 0, above, below)
-    t = limit[..., None] * _NODES.like(x)
-    integrand = (a[..., None] * t - x[..., None] * t.expm1()).exp() * (offset[..., None] + t)
-    return (x * limit * (integrand @ _WEIGHTS.like(x))).to(dtype)
-
-
-def _slope_in_blocks(x: Tensor, a: Tensor) -> Tensor:
-    return map_elements(_implicit_slope, x, a, cost=_NODE_COUNT)
-
-
-_SLOPE = first_order(_slope_in_blocks, "a gamma draw in its shape")

@@ -1,0 +1,68 @@
+"""The derivative of a gamma draw in its shape, from one Chebyshev table.
+
+For shapes `a >= 1`, the logarithm of `a d(log x) / da` is smooth in `asinh(log(x / a) / 4)` and in
+`1 / a`. The table interpolates a quadrature of it, to the rounding of float32, or to 1e-12.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev, legendre
+from torch import Tensor
+
+from ..backend.tables import Table
+from ..cpu.blocks import map_elements
+
+# A draw has log(x / a) outside this range less often than 1e-20.
+_LOWEST, _HIGHEST = math.asinh(-48 / 4), math.asinh(4.5 / 4)
+_MIDDLE, _HALF_WIDTH = (_HIGHEST + _LOWEST) / 2, (_HIGHEST - _LOWEST) / 2
+_TERMS = {torch.float32: (9, 24), torch.float64: (16, 38)}  # in the shape, and in the draw
+_CUTOFF = 36.0  # the integrand is dropped once it has fallen by exp(-36)
+
+
+def log_slope(x: Tensor, a: Tensor) -> Tensor:
+    """`d(log x) / da` at a fixed quantile, for a draw `x` of Gamma(a, 1) with `a >= 1`."""
+    return map_elements(_from_table, x, a, cost=_TERMS[x.dtype][1])
+
+
+def _from_table(x: Tensor, a: Tensor) -> Tensor:
+    inverse = a.double().reciprocal()
+    table, of_shape, of_draw = (each.like(inverse) for each in _TABLES[x.dtype])
+    # T_k(2 / a - 1) = cos(2 k acos(a^(-1/2)))
+    coefficients = (inverse.sqrt().acos()[..., None] * of_shape).cos() @ table
+    position = (((x.double() * inverse).log() / 4).asinh() - _MIDDLE) / _HALF_WIDTH
+    terms = (position.clamp(-1, 1).acos()[..., None] * of_draw).cos()
+    return ((terms * coefficients).sum(-1).exp() * inverse).to(x.dtype)
+
+
+def _by_quadrature(x: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """`-(dF/da) / (x f)`, as an integral over the nearer tail.
+
+    With `s = x exp(t)`, it is the integral of `(log s - digamma(a)) exp(a t - x expm1(t))` from 0
+    to either infinity. The integrand keeps one sign on the side away from `digamma(a)`.
+    """
+    offset = np.log(x) - np.array(torch.from_numpy(a).digamma().tolist())
+    excess = x - a
+    # Each limit solves a lower bound on the exponent's fall for `_CUTOFF`.
+    above = 2 * _CUTOFF / (np.abs(excess) + np.sqrt(excess**2 + 2 * _CUTOFF * x))
+    above = np.log1p((_CUTOFF + a * above) / x)
+    linear = -2 * excess - _CUTOFF
+    below = -4 * _CUTOFF / (linear + np.sqrt(linear**2 + 8 * _CUTOFF * a))
+    limit = np.where(offset > 0, above, below)
+    nodes, weights = legendre.leggauss(48)
+    t = limit[..., None] * (nodes + 1) / 2
+    integrand = np.exp(a[..., None] * t - x[..., None] * np.expm1(t)) * (offset[..., None] + t)
+    return limit * (integrand @ weights) / 2
+
+
+def _tables(rows: int, columns: int) -> tuple[Table, Table, Table]:
+    """The coefficients, and the multiples of the two angles."""
+    u, v = chebyshev.chebpts1(rows), chebyshev.chebpts1(columns)
+    a = 2 / (u[:, None] + 1)
+    values = np.log(a * _by_quadrature(a * np.exp(4 * np.sinh(_MIDDLE + _HALF_WIDTH * v)), a))
+    coefficients = chebyshev.chebfit(u, chebyshev.chebfit(v, values.T, columns - 1).T, rows - 1)
+    return Table(coefficients), Table(range(0, 2 * rows, 2)), Table(range(columns))
+
+
+_TABLES = {dtype: _tables(*terms) for dtype, terms in _TERMS.items()}
