@@ -209,7 +209,8 @@ def test_a_masked_value_on_the_edge_spoils_no_gradient(second, method):
     parameters = double([2.0, 1.5], requires_grad=True)
     theta, rate = parameters
     law = rv.CopulaDistribution(rv.ClaytonCopula(theta), [dist.Exponential(rate), second(rate)])
-    x = double([[0, 1], [0, 0], [1, 1 if second is dist.Poisson else 0.5]])
+    x = double([[0, 1], [0, 2] if second is dist.Poisson else [1, 0], [1, 1]])
+    x[2, 1] = 1 if second is dist.Poisson else 0.5
     results = getattr(law, method)(x)
     assert (results[:2] == (0 if method == "cdf" else -math.inf)).all()
     alone = getattr(law, method)(x[2])

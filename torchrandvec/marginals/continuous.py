@@ -7,14 +7,14 @@ import pyro.distributions
 import torch
 from torch import Tensor
 from torch import distributions as stock
-from torch.nn.functional import logsigmoid
 
+from ..core.backend.strides import unexpanded
 from ..special.beta.incomplete import beta_log_odds, beta_logit
 from ..special.gamma import gamma_log_odds, gamma_point
 from ..special.normal import normal_quantile, normal_tails
 from ..special.student.functions import StudentT
-from ..special.tails import Tails, log_complement
-from .rule import Rule, compact
+from ..special.tails import Tails, log_complement, probability_of
+from .rule import Rule
 
 _LOG_2 = math.log(2)
 
@@ -43,6 +43,9 @@ class _LocationScale(Rule):
     def quantile(self, law: Any, tails: Tails) -> Tensor:
         return torch.addcmul(law.loc, law.scale, self.standard_quantile(law, tails))
 
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return law.loc
+
     def standard_tails(self, law: Any, z: Tensor) -> Tails:
         raise NotImplementedError
 
@@ -60,10 +63,10 @@ class _Normal(_LocationScale):
 
 class _StudentT(_LocationScale):
     def standard_tails(self, law: Any, z: Tensor) -> Tails:
-        return StudentT(compact(law.df).to(z.dtype)).tails(z)
+        return StudentT(unexpanded(law.df).to(z.dtype)).tails(z)
 
     def standard_quantile(self, law: Any, tails: Tails) -> Tensor:
-        return StudentT(compact(law.df).to(tails.log_lower.dtype)).quantile(tails)
+        return StudentT(unexpanded(law.df).to(tails.log_lower.dtype)).quantile(tails)
 
 
 class _Cauchy(_LocationScale):
@@ -130,6 +133,9 @@ class _GeneralizedPareto(_LocationScale):
         small, t, large = self._split(-law.concentration * tails.log_upper)
         ratio = torch.where(small, 1 + t * (1 / 2 + t * (1 / 6 + t / 24)), large.expm1() / large)
         return -tails.log_upper * ratio
+
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return Rule.typical(self, law, like)  # `loc` is an edge
 
     @staticmethod
     def _split(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -199,38 +205,49 @@ class _HalfCauchy(Rule):
 
 class _Gamma(Rule):
     def tails(self, law: Any, x: Tensor) -> Tails:
-        log_odds = gamma_log_odds(x.double() * law.rate, compact(law.concentration))
+        log_odds = gamma_log_odds(x.double() * law.rate, unexpanded(law.concentration), x.dtype)
         return Tails.of_log_odds(log_odds.to(x.dtype))
 
     def quantile(self, law: Any, tails: Tails) -> Tensor:
-        x = gamma_point(tails.log_odds, compact(law.concentration)) / law.rate
-        return x.to(tails.log_lower.dtype)
+        dtype = tails.log_lower.dtype
+        x = gamma_point(tails.log_odds, unexpanded(law.concentration), dtype)
+        return (x / law.rate).to(dtype)
+
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return law.mean
 
 
 class _Beta(Rule):
     def tails(self, law: Any, x: Tensor) -> Tails:
-        odds = x.double() / (1 - x.double())
-        return Tails.of_log_odds(beta_log_odds(odds, *self._shapes(law)).to(x.dtype))
+        wide = x.double()
+        log_odds = beta_log_odds(wide / (1 - wide), *self._shapes(law), x.dtype)
+        return Tails.of_log_odds(log_odds.to(x.dtype))
 
     def quantile(self, law: Any, tails: Tails) -> Tensor:
-        logit = beta_logit(tails.log_odds, *self._shapes(law))
-        return logsigmoid(logit).exp().to(tails.log_lower.dtype)
+        dtype = tails.log_lower.dtype
+        return probability_of(beta_logit(tails.log_odds, *self._shapes(law), dtype)).to(dtype)
+
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return like.new_full((), 0.5)
 
     @staticmethod
     def _shapes(law: Any) -> tuple[Tensor, Tensor]:
-        return compact(law.concentration1), compact(law.concentration0)
+        return unexpanded(law.concentration1), unexpanded(law.concentration0)
 
 
 class _FisherSnedecor(Rule):
     """`df1 X / df2` is the odds of a Beta(df1 / 2, df2 / 2) variable."""
 
     def tails(self, law: Any, x: Tensor) -> Tails:
-        a, b = compact(law.df1) / 2, compact(law.df2) / 2
-        return Tails.of_log_odds(beta_log_odds(x.double() * a / b, a, b).to(x.dtype))
+        a, b = unexpanded(law.df1) / 2, unexpanded(law.df2) / 2
+        return Tails.of_log_odds(beta_log_odds(x.double() * a / b, a, b, x.dtype).to(x.dtype))
 
     def quantile(self, law: Any, tails: Tails) -> Tensor:
-        a, b = compact(law.df1) / 2, compact(law.df2) / 2
-        return (beta_logit(tails.log_odds, a, b).exp() * b / a).to(tails.log_lower.dtype)
+        a, b, dtype = unexpanded(law.df1) / 2, unexpanded(law.df2) / 2, tails.log_lower.dtype
+        return (beta_logit(tails.log_odds, a, b, dtype).exp() * b / a).to(dtype)
+
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return like.new_ones(())
 
 
 RULES: dict[type, Rule] = {

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 from torch import distributions as stock
 
-from ..core.backend.device import on_host
-from ..core.backend.private_torch import all_true
 from ..core.backend.tracing import uncompiled
 from ..special.beta.incomplete import beta_log_odds
 from ..special.gamma import gamma_log_odds
@@ -30,34 +28,35 @@ class _Discrete(Rule):
             target = target.expand(torch.broadcast_shapes(target.shape, law.batch_shape))
             return self.invert(law, target).to(tails.log_lower.dtype)
 
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return law.mean.floor()
+
     def log_odds(self, law: Any, k: Tensor) -> Tensor:
         """`log(P(X <= k) / P(X > k))` for whole `k >= 0`, in float64."""
         raise NotImplementedError
 
+    @uncompiled
     def invert(self, law: Any, target: Tensor) -> Tensor:
-        """The first `k` whose log odds reach `target`."""
+        """The first `k` whose log odds reach `target`. It waits for a device up to three times."""
         batch = law.batch_shape
         shared = target.dim() - len(batch)
-        if on_host(target) and target.shape[shared:] == batch and target.numel():
+        if target.shape[shared:] == batch and target.numel():
             rows = target.reshape(-1, *batch)
             if len(rows) > 32:
                 first, last = self._bisect(law, torch.stack(rows.aminmax(dim=0))).unbind()
-                width = (last - first).max().item()
+                width = _widest(first, last)
                 if width < 4 * len(rows):
-                    return self._look_up(law, rows, first, int(width) + 1).reshape(target.shape)
+                    return self._look_up(law, rows, first, width + 1).reshape(target.shape)
         return self._bisect(law, target)
 
-    @uncompiled
     def _bisect(self, law: Any, target: Tensor) -> Tensor:
-        """Halve the bracket of Cantelli's inequality, waiting for the device once a round."""
+        """Halve the bracket of Cantelli's inequality until it holds one count."""
         mean, spread = law.mean.double(), law.variance.double().sqrt()
         lever = (target / 2).clamp(-300, 300).exp()
         # The moments may have been rounded to float32.
         low = (0.999 * mean - 1.1 * spread / lever).floor().clamp_min(1) - 2
         high = (1.001 * mean + 1.1 * spread * lever).ceil().clamp_max(2.0**_BITS - 1) + 1
-        for _ in range(_BITS + 1):
-            if all_true(~(high - low > 1)):
-                break
+        for _ in range((_widest(low, high) - 1).bit_length()):
             middle = (low + (high - low) / 2).ceil()
             reached = self.log_odds(law, middle) >= target
             low, high = torch.where(reached, low, middle), torch.where(reached, middle, high)
@@ -141,11 +140,18 @@ class _Enumerated(_Discrete):
         lower, upper = masses[..., :-1].cumsum(-1), masses[..., 1:].flip(-1).cumsum(-1).flip(-1)
         return ((lower / upper).log() < target[..., None]).sum(-1)
 
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return self._masses(law).argmax(-1).to(like.dtype)
+
     @staticmethod
     def _masses(law: Any) -> Tensor:
         if isinstance(law, stock.Categorical):
             return law.probs.double()  # its logits are clamped, which gives empty classes a mass
         return law.log_prob(law.enumerate_support(expand=False)).double().exp().movedim(0, -1)
+
+
+def _widest(low: Tensor, high: Tensor) -> int:
+    return int((high - low).nan_to_num(0.0, 0.0, 0.0).max()) if high.numel() else 0
 
 
 def _odds(law: Any) -> Tensor:

@@ -14,7 +14,7 @@ from torch import distributions as stock
 from torch.distributions import Distribution
 
 from ..core.backend.derivatives import attach_slopes, first_order
-from ..core.stock.casting import cast_law
+from ..core.stock.casting import moved
 from ..core.stock.inspection import is_discrete, require_scalar_law
 from ..core.storage import tensors_in
 from ..special.tails import Tails
@@ -38,24 +38,25 @@ def quantile(law: Distribution, tails: Tails) -> Tensor:
     return x if is_discrete(law) else _inside(x, *rule.edges(law))
 
 
-def off_the_edges(law: Distribution, x: Tensor) -> tuple[Tensor, Tensor]:
-    """`x` with an inner point where it lies on an edge, and -1, 0 or 1 for the edge that it was on.
+def typical(law: Distribution, like: Tensor) -> Tensor:
+    """A point well inside the support, without a gradient, to stand in for one that is not.
 
-    There a tail is infinite, and would turn the gradients of all other points into NaN.
+    At an edge a tail is infinite, and would turn the gradients of all other points into NaN.
     """
-    if is_discrete(law):
-        return x, torch.zeros_like(x)
-    low, high = ((x.new_zeros(()) + edge).detach() for edge in _rule(law).edges(law))
-    side = (x >= high).to(x.dtype) - (x <= low).to(x.dtype)
-    first = torch.where(low.isinf(), -1 - 2 * high.abs().nan_to_num(0.0, 0.0), low)
-    last = torch.where(high.isinf(), 1 + 2 * low.abs().nan_to_num(0.0, 0.0), high)
-    return torch.where(side == 0, x, (first + last) / 2), side
+    return _rule(law).typical(law, like).detach()
+
+
+def edges(law: Distribution) -> tuple[Tensor | float, Tensor | float]:
+    """The two ends of the support, at which a tail is zero; infinite for a discrete law."""
+    return (-math.inf, math.inf) if is_discrete(law) else _rule(law).edges(law)
 
 
 def log_prob(law: Distribution, x: Tensor) -> Tensor:
-    """`law.log_prob`. A transform's Jacobian can underflow float32 where the density does not."""
+    """`law.log_prob` without its check of `x`, which would be one more wait for a device."""
+    law = _unchecked(law)
     if isinstance(law, stock.TransformedDistribution):
-        return cast_law(law, torch.float64).log_prob(x.double()).to(x.dtype)
+        # A Jacobian can underflow float32 where the density does not.
+        return moved(law, torch.float64).log_prob(x.double()).to(x.dtype)
     return law.log_prob(x)
 
 
@@ -75,6 +76,14 @@ class _OwnFunctions(Rule):
         if type(law).icdf is Distribution.icdf:
             return _search(law, tails)
         return law.icdf(_open_probability(tails.probability))
+
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        if type(law).icdf is not Distribution.icdf:
+            return super().typical(law, like)
+        low, high = (like.new_zeros(()) + edge for edge in self.edges(law))
+        first = torch.where(low.isinf(), -1 - 2 * high.abs().nan_to_num(0.0, 0.0), low)
+        last = torch.where(high.isinf(), 1 + 2 * low.abs().nan_to_num(0.0, 0.0), high)
+        return (first + last) / 2
 
 
 class _Transformed(Rule):
@@ -102,6 +111,9 @@ class _Transformed(Rule):
         first, second = (self._forward(law, like.new_zeros(()) + edge) for edge in (first, second))
         return torch.minimum(first, second), torch.maximum(first, second)
 
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return self._forward(law, typical(law.base_dist, like))
+
     @staticmethod
     def _forward(law: Any, x: Tensor) -> Tensor:
         for transform in law.transforms:
@@ -127,6 +139,12 @@ class _Expanded(Rule):
 
     def quantile(self, law: Any, tails: Tails) -> Tensor:
         return quantile(law.base_dist, tails)
+
+    def edges(self, law: Any) -> tuple[Tensor | float, Tensor | float]:
+        return edges(law.base_dist)
+
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        return typical(law.base_dist, like)
 
 
 class _SameFamily(Rule):
@@ -156,6 +174,10 @@ class _SameFamily(Rule):
             high.amax(-1) if isinstance(high, Tensor) else high,
         )
 
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        components = law.component_distribution
+        return typical(components, like).expand(components.batch_shape)[..., 0]
+
 
 RULES: dict[type, Rule] = {
     **continuous.RULES,
@@ -180,6 +202,16 @@ def _rule(law: Distribution, name: str = "the distribution") -> Rule:
     raise ValueError(f"{name} must have a cdf or an icdf, but got {type(law).__name__}")
 
 
+def _unchecked(law: Any) -> Any:
+    """A shallow copy of `law`, and of the laws inside it, with validation off."""
+    inner = {name: each for name, each in vars(law).items() if isinstance(each, Distribution)}
+    copy = object.__new__(type(law))
+    vars(copy).update(vars(law))
+    vars(copy).update({name: _unchecked(each) for name, each in inner.items()})
+    copy._validate_args = False
+    return copy
+
+
 def _is_monotone(transform: stock.Transform) -> bool:
     try:
         return transform.bijective and transform.sign is not None
@@ -200,6 +232,8 @@ def _inside(x: Tensor, low: Tensor | float, high: Tensor | float) -> Tensor:
         if low == -high:
             return x
     limits = torch.finfo(x.dtype)
+    if not (isinstance(low, Tensor) or isinstance(high, Tensor)) and (low, high) == (0, 1):
+        return x.clamp(limits.tiny, 1 - limits.eps)
     low, high = ((x.new_zeros(()) + edge).detach() for edge in (low, high))
     low_size, high_size = (edge.abs().nan_to_num(0.0, 0.0) for edge in (low, high))
     low_margin = (limits.eps * low_size).clamp_min(limits.tiny)

@@ -5,8 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.backend.device import tuned
-from ..core.stock.inspection import support_of
+from ..core.stock.inspection import bounds_of, support_of
 from ..special.tails import Tails
 
 
@@ -21,15 +20,12 @@ class Rule:
 
     def edges(self, law: Any) -> tuple[Tensor | float, Tensor | float]:
         """The two ends of the support."""
-        support = support_of(law)
-        return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+        return bounds_of(support_of(law))
+
+    def typical(self, law: Any, like: Tensor) -> Tensor:
+        """A point at which the density and both tails are moderate, such as the median."""
+        half = like.new_full((), -math.log(2))
+        return self.quantile(law, Tails(half, half))
 
     def check(self, law: Any, name: str) -> None:
         """Raise `ValueError` for a member of the family that this rule does not cover."""
-
-
-def compact(parameter: Tensor) -> Tensor:
-    """Undo torch's broadcasting of a parameter, so that points that share it share one fit."""
-    if not tuned(parameter):
-        return parameter
-    return parameter[tuple(slice(None) if step else slice(1) for step in parameter.stride())]

@@ -51,17 +51,17 @@ def gammaincinv(a: TensorLike, p: TensorLike) -> Tensor:
     return _apart_from_zero(_icdf_at_zero, _icdf, p, a)
 
 
-def gamma_log_odds(x: Tensor, a: Tensor) -> Tensor:
-    """`log(P(X <= x) / P(X > x))` for `X ~ Gamma(a, 1)`, in float64."""
+def gamma_log_odds(x: Tensor, a: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """`log(P(X <= x) / P(X > x))` for `X ~ Gamma(a, 1)`: float64, as precise as `dtype`."""
     a = a.double()
     s = (x.double() / a.detach().clamp_min(1)).log()
-    return log_odds_at(s, a, a.new_full((), _LARGE_SHAPE))
+    return log_odds_at(s, a, a.new_full((), _LARGE_SHAPE), dtype)
 
 
-def gamma_point(log_odds: Tensor, a: Tensor) -> Tensor:
-    """The inverse of `gamma_log_odds`, in float64."""
+def gamma_point(log_odds: Tensor, a: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """The inverse of `gamma_log_odds`."""
     a = a.double()
-    s = point_at(log_odds.double(), a, a.new_full((), _LARGE_SHAPE))
+    s = point_at(log_odds.double(), a, a.new_full((), _LARGE_SHAPE), dtype)
     unit = a.detach().clamp_min(1)
     return s.exp_().mul_(unit) if tuned(s) else s.exp() * unit
 

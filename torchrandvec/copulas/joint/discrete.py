@@ -11,6 +11,7 @@ from ...special.tails import Tails, log_complement
 from ..base import Copula
 from ..conditional import ConditionalCopula
 from ..cube import CubeDistribution, join, pick
+from ..rotated import flip_tails
 
 _FACE = 690.0  # log odds that stand for a face of the cube
 # A sum over corners that is smaller than this, against its largest term, has under five digits.
@@ -62,13 +63,10 @@ def log_rectangle(copula: Copula, low: Tensor, high: Tensor, value: Tensor | Non
     ends = ends.expand(2, *torch.broadcast_shapes(ends.shape[1:], (*copula.batch_shape, 2)))
     first, second = pick(ends[..., 0], (0, 0, 1, 1), 0), pick(ends[..., 1], (0, 1, 0, 1), 0)
     corners = Tails.of_log_odds(torch.stack([first, second], -1))
-    swapped = Tails(*(side.flip(-1) for side in corners))  # every family is exchangeable
     quadrants = torch.stack(
         [
-            copula._cdf(corners, 8).value,
-            copula._survival_cdf(corners.flipped, 8).value,
-            -copula._discordant_cdf(corners),
-            -copula._discordant_cdf(swapped),
+            (-1) ** len(flip) * copula._rotated_cdf(flip, flip_tails(corners, flip), 8).value
+            for flip in ((), (0, 1), (0,), (1,))
         ]
     )
     # Counting from the emptiest corner of the square keeps the terms small.

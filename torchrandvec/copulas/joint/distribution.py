@@ -2,28 +2,35 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import Distribution as Law
 from torch.distributions.constraints import Constraint, dependent_property
 
+from ...core.backend.device import known_true, needs_grad
 from ...core.distribution import Distribution
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
-from ...core.validation import require, require_that, surely_finite
-from ...vector.coordinates import Index
+from ...core.stock.casting import moved
+from ...core.storage import tensors_in
+from ...core.validation import require, require_that
+from ...special.tails import Tails
+from ...vector.coordinates import Index, as_coordinates
 from ..base import Copula
 from ..cube import CubeDistribution, pick
-from . import discrete
+from . import discrete, faces
+from .incomplete import masked_rows
 from .marginals import Marginals
 
 
 class CopulaDistribution(Distribution):
     """The law of `x[j] = F[j]^-1(u[j])`, for a draw `u` of a copula and marginal CDFs `F[j]`.
 
-    Its density is `c(F(x)) prod f[j](x[j])`, and is zero on the edge of the support. Probabilities
-    pass between the two parts as the logarithms of both tails, so points far out on either side
-    keep their exact density. Gradients reach the parameters of the copula and of the marginals.
+    Its density is `c(F(x)) prod f[j](x[j])`, and on the edge of the support the limit of that.
+    Probabilities pass between the two parts as the logarithms of both tails, so points far out on
+    either side keep their exact density.
+    Gradients reach the parameters of the copula and of the marginals.
 
     With discrete marginals there is no `rsample`, and `log_prob` is the copula's probability of the
     value's cell. It is provided for one discrete coordinate, or for two coordinates in all.
@@ -54,11 +61,13 @@ class CopulaDistribution(Distribution):
                 f"copula must be a copula, such as GaussianCopula, but got {type(copula).__name__}"
             )
         self._marginals = Marginals(marginals, copula.event_shape[0])
-        like = as_tensors(copula=copula._like.new_empty(0), **self._marginals.likes)[0]
-        self._marginals.cast(like.dtype)
-        self._copula = copula._align_with("marginals", like)[0]
+        own = copula._like.new_zeros(() if copula._goes_anywhere() else (0,))
+        like = as_tensors(copula=own, **self._marginals.likes)[0]
+        self._marginals.move(like)
+        self._copula = moved(copula, like.dtype, like.device)
         self._discrete = self._marginals.discrete
         self.has_rsample = not self._discrete
+        self._draws_in_a_loop = bool(self._discrete)
         super().__init__(
             {"copula": self._copula, "marginals": self._marginals.argument},
             copula.event_shape,
@@ -105,10 +114,23 @@ class CopulaDistribution(Distribution):
         shape = self._copula._require_rows("value", value, self._event_shape[0])
         if self._validate_args:
             self._validate_sample(value)
-        inner, side = law._marginals.off_the_edges(value)
-        u = torch.where(side == 0, law._marginals.tails(inner).probability, (side + 1) / 2)
+        if (side := law._marginals.sides(value)) is None:
+            u = law._marginals.tails(value).probability
+        else:
+            tails = law._marginals.tails(law._marginals.typical_where(side != 0, value))
+            u = torch.where(side == 0, tails.probability, side > 0)
         result = law._copula.cdf(u)
         return result.expand(torch.broadcast_shapes(shape, self._batch_shape))
+
+    def marginal(self, index: Index) -> "CopulaDistribution":
+        """The law of the coordinates `index`, in that order. An integer `j` stands for `[j]`."""
+        kept = tuple(as_coordinates("index", index, self._event_shape[0]))
+        if not kept:
+            raise ValueError("index must name at least one coordinate, but got none")
+        copula, marginals = self._copula._marginal(kept), self._marginals.chosen(kept)
+        return self._expand_to_own_batch(
+            CopulaDistribution(copula, marginals.argument, self._validate_args)
+        )
 
     def condition(self, index: Index, value: TensorLike) -> "CopulaDistribution":
         """The law of the other coordinates, in their order, given `x[index] = value`.
@@ -141,34 +163,68 @@ class CopulaDistribution(Distribution):
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return self._marginals.quantile(self._copula._draw_tails(shape, generator))
 
-    def _log_prob(self, value: Tensor) -> Tensor:
-        inner, side = self._marginals.off_the_edges(value)
-        return self._log_prob_inside(inner).masked_fill(side.any(-1), -math.inf)
-
-    def _log_prob_inside(self, value: Tensor) -> Tensor:
-        if self._discrete:
-            wide = self if value.dtype == torch.float64 else self._widened()
-            return wide._log_prob_of_cell(value.double()).to(value.dtype)
-        tails = self._marginals.tails(value)
-        result = self._copula._log_prob_tails(tails) + self._marginals.log_prob(value)
-        if surely_finite(result):
+    def _log_prob(self, value: Tensor, observed: Tensor | None = None) -> Tensor:
+        """Given a mask, the density of the observed coordinates, if all are continuous."""
+        if self._discrete and value.dtype != torch.float64:
+            return self._widened()._log_prob(value.double()).to(value.dtype)
+        marginals = self._marginals
+        if observed is not None:
+            value = marginals.typical_where(~observed, value)
+        side = marginals.sides(value)
+        inner = value if side is None else marginals.typical_where(side != 0, value)
+        dependence, tails = partial(self._log_dependence, inner, observed), marginals.tails(inner)
+        if side is None:
+            result, own = dependence(tails), marginals.log_probs(value)
+        else:
+            result = faces.log_limit(dependence, tails, side, len(self._parameter_shape))
+            own = self._marginal_log_probs_on_edges(value, inner, side)
+        continuous = tuple(j for j in range(value.shape[-1]) if j not in self._discrete)
+        if not continuous:
             return result
-        return torch.where(tails.log_odds.isinf().any(-1), -math.inf, result)
+        if observed is not None:
+            own = torch.where(observed, own, 0.0)
+        if self._discrete:  # the cell's probability has the masses in it
+            own, tails = pick(own, continuous), Tails(*(pick(each, continuous) for each in tails))
+        result = result + own.sum(-1)
+        if known_true(result.isfinite, result):
+            return result
+        # Where a tail has overflowed, the marginal's density has too.
+        result = result.masked_fill(tails.log_odds.isinf().any(-1), -math.inf)
+        if side is not None:
+            result = result.masked_fill(marginals.beyond_the_edges(value).any(-1), -math.inf)
+            if self._validate_args:
+                rows = value.expand(*result.shape, -1)
+                met = ~result.isnan() | (side == 0).all(-1)
+                require_that("value", rows, met, faces.EXPECTED)
+        return result
 
-    def _log_prob_of_cell(self, value: Tensor) -> Tensor:
+    def _log_dependence(self, value: Tensor, observed: Tensor | None, tails: Tails) -> Tensor:
+        """The copula's log density; with discrete coordinates, integrated over their cell."""
+        if observed is not None:
+            return self._copula._log_prob_observed(*masked_rows(self._copula, tails, observed))
+        if not self._discrete:
+            return self._copula._log_prob_tails(tails)
         discrete.require_tractable(self._copula, self._discrete)
-        high = self._marginals.tails(value).log_odds
         counts = self._marginals.chosen(self._discrete)
-        low = counts.tails(pick(value, self._discrete) - 1).log_odds
+        low, high = counts.tails(pick(value, self._discrete) - 1).log_odds, tails.log_odds
         if len(self._discrete) > 1:
             blamed = value if self._validate_args else None
             return discrete.log_rectangle(self._copula, low, high, blamed)  # type: ignore[arg-type]
-        result = discrete.log_interval(self._copula, self._discrete[0], low[..., 0], high)
-        others = tuple(j for j in range(value.shape[-1]) if j not in self._discrete)
-        if not others:
-            return result
-        result = result + self._marginals.chosen(others).log_prob(pick(value, others))
-        return torch.where(pick(high, others).isinf().any(-1), -math.inf, result)
+        return discrete.log_interval(self._copula, self._discrete[0], low[..., 0], high)
+
+    def _marginal_log_probs_on_edges(self, value: Tensor, inner: Tensor, side: Tensor) -> Tensor:
+        """Each coordinate's own log density, with a gradient only where it is finite."""
+        with torch.no_grad():
+            own = self._marginals.log_probs(value).detach()
+            own = own.masked_fill(own.isnan() & (side != 0), -math.inf)  # as at `LogNormal`'s 0
+        if not needs_grad(value, *tensors_in(self._marginals.argument)):
+            return own
+        finite = own.isfinite()
+        points = torch.where(finite & (side != 0), value.detach(), inner)
+        return torch.where(finite, self._marginals.log_probs(points), own)
+
+    def _goes_anywhere(self) -> bool:
+        return self._copula._goes_anywhere() and self._marginals.go_anywhere
 
     def _require_uniform_coordinates(self, what: str) -> None:
         if not isinstance(self._copula, Copula):

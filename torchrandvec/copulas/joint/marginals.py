@@ -11,8 +11,11 @@ from torch.distributions import Distribution, Independent
 from torch.distributions import constraints as stock
 
 from ...core import constraints
-from ...core.stock.casting import cast_law
+from ...core.backend.device import known_true
+from ...core.backend.numbers import goes_anywhere
+from ...core.stock.casting import moved
 from ...core.stock.inspection import is_discrete, likes, support_of
+from ...core.storage import tensors_in
 from ...marginals import lookup
 from ...marginals.rule import Rule
 from ...special.tails import Tails
@@ -56,8 +59,16 @@ class Marginals:
 
     @property
     def likes(self) -> dict[str, Tensor]:
-        """For each law, a zero in its dtype and on its device."""
-        return {k: v for name, law in self.laws.items() for k, v in likes(name, law).items()}
+        """For `as_tensors`: each law's dtype, and its device unless it may go to any."""
+        return {
+            key: like if _goes_anywhere(law) else like.new_empty(0)
+            for name, law in self.laws.items()
+            for key, like in likes(name, law).items()
+        }
+
+    @property
+    def go_anywhere(self) -> bool:
+        return all(map(_goes_anywhere, self.laws.values()))
 
     @property
     def discrete(self) -> tuple[int, ...]:
@@ -72,8 +83,8 @@ class Marginals:
             return constraints.ProductSupport(supports)
         return stock.independent(supports[0], 1)
 
-    def cast(self, dtype: torch.dtype) -> None:
-        self.laws = {name: cast_law(law, dtype) for name, law in self.laws.items()}
+    def move(self, like: Tensor) -> None:
+        self.laws = {name: moved(law, like.dtype, like.device) for name, law in self.laws.items()}
 
     def chosen(self, index: tuple[int, ...]) -> "Marginals":
         """The marginals of some coordinates."""
@@ -87,20 +98,36 @@ class Marginals:
         parts = [lookup.tails(law, column) for law, column in self._paired(x)]
         return Tails(*(self._joined(side) for side in zip(*parts)))
 
-    def off_the_edges(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`lookup.off_the_edges` for every coordinate."""
-        parts = [lookup.off_the_edges(law, column) for law, column in self._paired(x)]
-        inner, side = (self._joined(each) for each in zip(*parts))
-        return inner, side
+    def sides(self, x: Tensor) -> Tensor | None:
+        """-1 on or below the lower edge of the support, 1 for the upper edge, and 0 between.
+
+        None means that no coordinate has an edge, or that no entry is known to reach one.
+        """
+        edges = [lookup.edges(law) for law in self.laws.values()]
+        if all(_is_infinite(edge) for pair in edges for edge in pair):
+            return None
+        pairs = zip(edges, x.unbind(-1) if self.listed else (x,))
+        parts = [(each >= high).char() - (each <= low).char() for (low, high), each in pairs]
+        if all(known_true(lambda side=side: side == 0, x) for side in parts):  # type: ignore[misc]
+            return None
+        return self._joined(parts)
+
+    def beyond_the_edges(self, x: Tensor) -> Tensor:
+        pairs = zip(map(lookup.edges, self.laws.values()), x.unbind(-1) if self.listed else (x,))
+        return self._joined([(each < low) | (each > high) for (low, high), each in pairs])
+
+    def typical_where(self, mask: Tensor, x: Tensor) -> Tensor:
+        """`x`, with a point well inside the support wherever `mask` holds."""
+        points = self._joined([lookup.typical(law, x) for law in self.laws.values()])
+        return torch.where(mask, points, x)
 
     def quantile(self, tails: Tails) -> Tensor:
         pairs = zip(self._paired(tails.log_lower), self._paired(tails.log_upper))
         return self._joined([lookup.quantile(law, Tails(a, b)) for (law, a), (_, b) in pairs])
 
-    def log_prob(self, x: Tensor) -> Tensor:
-        """The sum of the log densities of the coordinates."""
-        first, *others = (lookup.log_prob(law, column) for law, column in self._paired(x))
-        return sum(others, first) if self.listed else first.sum(-1)
+    def log_probs(self, x: Tensor) -> Tensor:
+        """The log density of each coordinate."""
+        return self._joined([lookup.log_prob(law, column) for law, column in self._paired(x)])
 
     def each(self, quantity: Callable[[Distribution], Tensor]) -> Tensor:
         """A quantity of every coordinate's law, of shape `(..., dim)`."""
@@ -116,11 +143,23 @@ class Marginals:
         return torch.stack(torch.broadcast_tensors(*parts), -1) if self.listed else parts[0]
 
 
+def _goes_anywhere(law: Distribution) -> bool:
+    """Whether it holds only numbers, as `Gamma(4.0, 4.0)` and `Beta(2.0, 3.0)` do."""
+    return all(
+        goes_anywhere(each) or (each.device.type == "cpu" and not law.batch_shape)
+        for each in tensors_in(law)
+    )
+
+
+def _is_infinite(edge: Tensor | float) -> bool:
+    return not isinstance(edge, Tensor) and abs(edge) == math.inf
+
+
 class Coordinates(Distribution):
-    """The members `index` along the last batch axis of a continuous scalar law.
+    """The members `index` along the last batch axis of a scalar law.
 
     torch has no way to index a distribution, so the whole law is evaluated, with the other members
-    at their medians.
+    at typical points.
     """
 
     arg_constraints: dict[str, stock.Constraint] = {}
@@ -133,36 +172,54 @@ class Coordinates(Distribution):
     def support(self) -> stock.Constraint:
         support = copy.copy(support_of(self.whole))
         for name, bound in list(vars(support).items()):
-            if isinstance(bound, Tensor) and bound.shape[-1:] == self.whole.batch_shape[-1:]:
-                setattr(support, name, pick(bound, self.index))
+            setattr(support, name, self.own_part(bound))
         return support
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        return pick(self.whole.log_prob(self.among_medians(value)), self.index)
+    @property
+    def mean(self) -> Tensor:
+        return self.own_part(self.whole.mean)
 
-    def among_medians(self, x: Tensor) -> Tensor:
-        half = x.new_full(self.whole.batch_shape, math.log(0.5))
-        with torch.no_grad():
-            medians = lookup.quantile(self.whole, Tails(half, half))
-        return self.among(x, medians)
+    @property
+    def variance(self) -> Tensor:
+        return self.own_part(self.whole.variance)
+
+    def entropy(self) -> Tensor:
+        return self.own_part(self.whole.entropy())
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.own_part(lookup.log_prob(self.whole, self.among_typical(value)))
+
+    def own_part(self, quantity: Any) -> Any:
+        """These members' part of a quantity of the whole law, unless all members share it."""
+        varies = isinstance(quantity, Tensor) and quantity.shape[-1:] == self.whole.batch_shape[-1:]
+        return pick(quantity, self.index) if varies else quantity
+
+    def among_typical(self, x: Tensor) -> Tensor:
+        return self.among(x, lookup.typical(self.whole, x))
 
     def among(self, x: Tensor, others: Tensor) -> Tensor:
         """`others`, with `x` in the places of these members."""
-        columns = list(others.unbind(-1))
-        for j, column in zip(self.index, x.unbind(-1)):
+        columns = list(others.expand(*others.shape[:-1], self.whole.batch_shape[-1]).unbind(-1))
+        for j, column in zip(self.index, x.expand(*x.shape[:-1], len(self.index)).unbind(-1)):
             columns[j] = column
         return torch.stack(torch.broadcast_tensors(*columns), -1)
 
 
 class _CoordinatesRule(Rule):
     def tails(self, law: Coordinates, x: Tensor) -> Tails:
-        whole = lookup.tails(law.whole, law.among_medians(x))
-        return Tails(*(pick(side, law.index) for side in whole))
+        return Tails(*map(law.own_part, lookup.tails(law.whole, law.among_typical(x))))
 
     def quantile(self, law: Coordinates, tails: Tails) -> Tensor:
-        half = tails.log_lower.new_full(law.whole.batch_shape[-1:], math.log(0.5))
+        half = tails.log_lower.new_full((), math.log(0.5))
         whole = Tails(*(law.among(side, half) for side in tails))
-        return pick(lookup.quantile(law.whole, whole), law.index)
+        return law.own_part(lookup.quantile(law.whole, whole))
+
+    def edges(self, law: Coordinates) -> tuple[Tensor | float, Tensor | float]:
+        low, high = lookup.edges(law.whole)
+        return law.own_part(low), law.own_part(high)
+
+    def typical(self, law: Coordinates, like: Tensor) -> Tensor:
+        return law.own_part(lookup.typical(law.whole, like))
 
 
 lookup.RULES[Coordinates] = _CoordinatesRule()

@@ -5,14 +5,17 @@ import torch
 from torch import Tensor
 
 from ...core import linalg
-from ...core.backend.device import on_host
-from ...core.backend.private_torch import all_true
+from ...core.backend.checks import expect
+from ...core.backend.device import known_true
 from ...core.calls import public_call
 from ...core.cpu import tall_sums
 from ...core.cpu.blocks import fill_rows
-from ...core.parameters import TensorLike, as_tensor_like, as_tensors
+from ...core.parameters import TensorLike, as_exact
 from ...core.validation import require_finite, require_shape, require_that, validating
-from .counting import count_inversions, run_starts, tied_pairs
+from .counting import concordance, run_starts
+
+_KENDALL_WORK = 2e11  # most of a day for one core
+_KENDALL_ENTRIES = 4e9
 
 
 @public_call
@@ -71,52 +74,47 @@ def kendall_tau(x: TensorLike, *, validate_args: bool | None = None) -> Tensor:
 
     It is the number of concordant pairs of rows less the discordant, over the geometric mean of
     the numbers of pairs that are not tied in each column. Each pair of columns takes
-    `O(n log n)` time and `O(n)` memory.
+    `O(n log n)` time, or less where one matrix product serves many short columns. More than 2e11
+    rows times pairs of columns would take hours, and are refused unless `validate_args=False`.
 
     Example:
         >>> rv.kendall_tau([[1, 1], [2, 9], [3, 4]])[0, 1]
         tensor(0.3333)
     """
     data, dtype = _varying_columns(x, validate_args)
+    d = data.shape[-1]
+    if validating(validate_args):
+        _require_feasible(data)
+    excess = concordance(data.detach())
+    scale = linalg.diagonal(excess).double().rsqrt()
+
+    def rows(start: int, stop: int) -> Tensor:
+        block = excess[..., start:stop, :] * (scale[..., start:stop, None] * scale[..., None, :])
+        return block.clamp_(-1, 1).to(dtype).movedim(-2, 0)
+
+    tau = fill_rows(rows, d, scale.numel(), scale).movedim(0, -2).contiguous()
+    tau.diagonal(0, -2, -1).fill_(1)
+    return tau
+
+
+def _require_feasible(data: Tensor) -> None:
     n, d = data.shape[-2:]
-    values, order = data.detach().movedim(-1, 0).contiguous().sort()
-    starts = run_starts(values)
-    ranks = torch.empty_like(order).scatter_(-1, order, starts)
-    ties = tied_pairs(starts)
-    no_ties = on_host(data) and not ties.any()
-    first, second = torch.triu_indices(d, d, 1, device=data.device)
-    total = n * (n - 1) // 2
-
-    def excess_of_concordant(start: int, stop: int) -> Tensor:
-        i, j = first[start:stop], second[start:stop]
-        if no_ties:
-            return total - 2 * count_inversions(ranks[j].gather(-1, order[i]))
-        # Rows sorted by both columns are out of order in the second only if they are discordant.
-        both = (ranks[i] * n + ranks[j]).sort().values
-        discordant = count_inversions((both % n).argsort(stable=True))
-        return total - ties[i] - ties[j] + tied_pairs(run_starts(both)) - 2 * discordant
-
-    tau = torch.ones(d, d, *data.shape[:-2], dtype=torch.float64, device=data.device)
-    if d > 1:
-        untied = (total - ties).double()
-        excess = fill_rows(excess_of_concordant, len(first), ranks[0].numel())
-        tau[first, second] = tau[second, first] = excess / (untied[first] * untied[second]).sqrt()
-    return tau.clamp_(-1, 1).movedim((0, 1), (-2, -1)).to(dtype).contiguous()
+    work, entries = data.numel() * (d - 1) // 2, data.numel() // n * d
+    if work > _KENDALL_WORK or entries > _KENDALL_ENTRIES:
+        raise ValueError(
+            f"kendall_tau takes at most {_KENDALL_WORK:.0e} rows times pairs of columns, and gives "
+            f"at most {_KENDALL_ENTRIES:.0e} entries, but x of shape {tuple(data.shape)} has "
+            f"{work:.1e} and {entries:.1e}; use fewer rows or columns, or spearman_rho, or pass "
+            "validate_args=False to try anyway"
+        )
 
 
 def _exact(x: TensorLike, validate_args: bool | None) -> tuple[Tensor, torch.dtype]:
     """The data, unrounded so that no tie is invented, and the dtype of results."""
-    (data,) = as_tensors(x=x)
-    dtype = data.dtype
-    if isinstance(x, Tensor):
-        data = x.long() if x.dtype in (torch.int64, torch.int32) else data
-    elif not isinstance(x, (list, tuple)) and np.asarray(x).dtype.kind == "i":
-        data = torch.as_tensor(np.array(x, np.int64, order="C"), device=data.device)
-    elif not isinstance(x, (list, tuple)) and np.asarray(x).dtype == np.uint64:
-        lowered = np.array(x, order="C") ^ np.uint64(1 << 63)  # by 2^63, which keeps the order
-        data = torch.as_tensor(lowered.view(np.int64), device=data.device)
-    elif dtype != torch.float64:
-        data = as_tensor_like("x", x, data.new_empty((), dtype=torch.float64))
+    if not isinstance(x, (Tensor, list, tuple)) and np.asanyarray(x).dtype == np.uint64:
+        x = (np.asanyarray(x) ^ np.uint64(1 << 63)).view(np.int64)  # less 2^63, in the same order
+    data, dtype = as_exact("x", x)
+    data = data.long() if data.dtype == torch.bool else data
     if validating(validate_args):
         require_that("x", data, data == data, "free of NaN")
     return data, dtype
@@ -129,20 +127,23 @@ def _varying_columns(x: TensorLike, validate_args: bool | None) -> tuple[Tensor,
         raise ValueError(f"x must have at least 2 rows, but got shape {tuple(data.shape)}")
     if validating(validate_args):
         varies = (data != data[..., :1, :]).any(-2)
-        if not all_true(varies):
-            *member, column = varies.logical_not().nonzero()[0].tolist()
-            where = f" of batch member {tuple(member)}" if member else ""
-            raise ValueError(
-                f"x must vary in every column, but column {column}{where} is constant, "
-                "so it has no correlation"
-            )
+        expect(varies, lambda: _refuse_constant_column(varies))
     return data, dtype
+
+
+def _refuse_constant_column(varies: Tensor) -> None:
+    *member, column = varies.logical_not().nonzero()[0].tolist()
+    where = f" of batch member {tuple(member)}" if member else ""
+    raise ValueError(
+        f"x must vary in every column, but column {column}{where} is constant, "
+        "so it has no correlation"
+    )
 
 
 def _average_ranks(data: Tensor) -> Tensor:
     values, order = data.detach().mT.contiguous().sort()
     n = values.shape[-1]
-    if on_host(data) and not (values[..., 1:] == values[..., :-1]).any():
+    if known_true(lambda: values[..., 1:] != values[..., :-1], data):
         ranks = torch.arange(1, n + 1, dtype=torch.float64, device=data.device).expand(order.shape)
     else:
         ranks = (run_starts(values) + n + 1 - run_starts(values.flip(-1)).flip(-1)).double() / 2

@@ -1,3 +1,3 @@
-"""The incomplete beta function, from which the gamma and t laws follow too."""
+"""The incomplete beta function, from which the gamma law follows too."""
 
 from .incomplete import betainc, betaincinv

@@ -44,16 +44,21 @@ def betaincinv(a: TensorLike, b: TensorLike, p: TensorLike) -> Tensor:
     return _apart_from_ends(_icdf_at_ends, _icdf, p, a, b)
 
 
-def beta_log_odds(odds: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """`log(P(X <= x) / P(X > x))` for `X ~ Beta(a, b)` at `odds = x / (1 - x)`, in float64."""
+def beta_log_odds(odds: Tensor, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """`log(P(X <= x) / P(X > x))` for `X ~ Beta(a, b)` at `odds = x / (1 - x)`.
+
+    The result is float64, and as precise as `dtype`.
+    """
     a, b = a.double(), b.double()
-    return log_odds_at((odds.double() / odds_unit(a, b)).log(), a, b)
+    return log_odds_at((odds.double() / odds_unit(a, b)).log(), a, b, dtype)
 
 
-def beta_logit(log_odds: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """`log(x / (1 - x))` at the Beta(a, b) quantile with these log odds, in float64."""
+def beta_logit(
+    log_odds: Tensor, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """`log(x / (1 - x))` at the Beta(a, b) quantile with these log odds, likewise."""
     a, b = a.double(), b.double()
-    return point_at(log_odds.double(), a, b) + odds_unit(a, b).log()
+    return point_at(log_odds.double(), a, b, dtype) + odds_unit(a, b).log()
 
 
 def _apart_from_ends(at_ends: Formula, inside: Formula, point: Tensor, *shapes: Tensor) -> Tensor:
