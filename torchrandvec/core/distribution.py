@@ -15,7 +15,7 @@ from .backend.checks import expect, explained_by, open_call
 from .backend.device import needs_grad, on_host, tuned
 from .backend.numbers import converted, goes_anywhere
 from .calls import protect_methods, public_call
-from .cpu.blocks import block_rows, contiguous, fill_rows, map_rows
+from .cpu.blocks import TEMPORARIES, block_rows, contiguous, fill_rows, map_rows
 from .parameters import Shape, TensorLike, as_tensor_like, broadcast_shapes, working_dtype
 from .shapes import infer_shapes
 from .stock import provenance
@@ -48,6 +48,8 @@ class Distribution(TorchDistribution):
     support: Any
     # Whether a large call may be split into independent calls of `_draw` or `_log_prob`.
     _splits_into_blocks = True
+    # The most that a call holds at once on a device, in multiples of its draws. It sizes blocks.
+    _temporaries = TEMPORARIES
     # Whether `_draw` loops on values, and has no gradient. A trace then runs it eagerly.
     _draws_in_a_loop = False
     # Attributes that a caller may set, and that are stored beside the arguments.
@@ -167,7 +169,7 @@ class Distribution(TorchDistribution):
                 self._validate_sample(value)
 
         with explained_by(locate):
-            result = map_rows(score, rows, rows=len(rows), row_elements=self._numbers_per_density)
+            result = map_rows(score, rows, rows=len(rows), row_elements=self._work_per_row)
         return result.reshape(outer + result.shape[1:])
 
     def _checked_log_prob(self, value: Tensor) -> Tensor:
@@ -209,7 +211,7 @@ class Distribution(TorchDistribution):
         draws = fill_rows(
             lambda start, stop: law._checked_draw(Size((stop - start, *inner)), generator),
             outer.numel(),
-            self._numbers_per_draw,
+            self._work_per_row,
             self._like,
         )
         return draws.view(shape + self._event_shape)
@@ -253,9 +255,10 @@ class Distribution(TorchDistribution):
         return self._parameter_shape.numel() * self._event_shape.numel()
 
     @property
-    def _numbers_per_density(self) -> int:
-        """The same for scoring one value, which is less where a matrix product does it."""
-        return self._numbers_per_draw
+    def _work_per_row(self) -> int:
+        if on_host(self._like):
+            return self._numbers_per_draw
+        return -(-self._numbers_per_draw * self._temporaries // TEMPORARIES)
 
     def _splits(self, outer: Size, value: Tensor | None = None) -> bool:
         """Whether to work in blocks over axes of shape `outer`, which share their parameters.
@@ -266,8 +269,7 @@ class Distribution(TorchDistribution):
         if not (outer and self._splits_into_blocks):
             return False
         rows = math.prod(outer)
-        numbers = self._numbers_per_draw if value is None else self._numbers_per_density
-        if block_rows(rows, numbers, self._like) >= rows:
+        if block_rows(rows, self._work_per_row, self._like) >= rows:
             return False
         return value is None or not (
             on_host(value) and needs_grad(value, *storage.tensors_in(self))

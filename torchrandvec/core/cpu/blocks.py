@@ -13,8 +13,8 @@ from ..backend.device import is_traced, needs_grad, on_host
 from .allocator import allocate
 
 BLOCK_ELEMENTS = 1 << 19
-# A pass over this much takes a device longer than its launch, and 30 such temporaries fit 256 MB.
-DEVICE_BLOCK_BYTES = 1 << 23
+TEMPORARIES = 32  # of a block's size, which together may take 256 MB of a device
+DEVICE_BLOCK_BYTES = (256 << 20) // TEMPORARIES
 
 
 def contiguous(tensor: Tensor) -> Tensor:
