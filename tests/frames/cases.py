@@ -3,8 +3,7 @@ from torch.distributions import constraints as stock
 import torchrandvec as rv
 from tests.support.cases import Case, Free, covariance, placed
 
-GIBBS = {"rejection": True, "lacks": {"one_graph": "each Gibbs update is a rejection loop"}}
-REJECTION = {"rejection": True, "lacks": {"one_graph": "a rejection loop"}}
+GIBBS = {"rejection": True, "lacks": {"one_graph": "a chain's thousands of operations run eagerly"}}
 
 
 def stiefel(d, like, validate_args):
@@ -44,6 +43,6 @@ CASES = [
     Case(rv.UniformOrthogonal, build=orthogonal(True), variant="special", draws=40_000),
     Case(rv.MatrixBingham, matrix_bingham, sizes=(3, 2, 1), draws=20_000, **GIBBS),
     Case(rv.MatrixBingham, matrix_bingham, sizes=(4, 6), variant="estimate", draws=2000, **GIBBS),
-    Case(rv.MatrixFisher, matrix_fisher, sizes=(3,), draws=30_000, **REJECTION),
-    Case(rv.IsotropicGaussianSO3, isotropic_gaussian, sizes=(3,), draws=30_000, **REJECTION),
+    Case(rv.MatrixFisher, matrix_fisher, sizes=(3,), draws=30_000),
+    Case(rv.IsotropicGaussianSO3, isotropic_gaussian, sizes=(3,), draws=30_000),
 ]

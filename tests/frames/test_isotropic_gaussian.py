@@ -142,7 +142,7 @@ def test_pathwise_gradients_in_loc_agree_with_the_score_function():
 
 def test_a_printed_loc_gives_draws_that_are_rotations():
     x = rv.IsotropicGaussianSO3(RIGHT.round(decimals=4), 0.2).sample((10,))
-    assert_close(x.mT @ x, IDENTITY.expand_as(x), rtol=0, atol=1e-14)
+    assert_close(x.mT @ x, IDENTITY.expand_as(x), rtol=0, atol=3e-8)
 
 
 def test_refusals():

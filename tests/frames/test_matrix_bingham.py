@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, special
+from scipy import integrate, special, stats
 from torch.testing import assert_close
 
 import torchrandvec as rv
@@ -12,7 +12,8 @@ from benchmarks.accuracy.frames import by_euler_angles
 from tests.support.cases import seeded
 from tests.support.laws import THRESHOLD, assert_mean
 from tests.support.values import assert_right
-from torchrandvec.frames.matrix_bingham import estimate
+from torchrandvec.core.noise.von_mises import HalfAngles
+from torchrandvec.frames.matrix_bingham import columns, estimate
 
 
 def tensor(values):
@@ -263,6 +264,48 @@ def test_refusals():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_normalizer_too_large_to_estimate_is_refused_and_the_rest_works():
+    weights, matrix = torch.linspace(1, 0, 500), torch.linspace(1, 0, 500).diag()
+    law = rv.MatrixBingham(weights, matrix)
+    with pytest.raises(ValueError, match="normalizer_draws must be at most 1,500,000,000"):
+        law.log_prob(torch.eye(500))
+    assert_right(law.unnormalized_log_prob(law.mode), weights.double().square().sum())
+
+
+@pytest.mark.parametrize("stiffness", [0, 0.3, 4, 1e3, 1e12])
+def test_half_angles_are_von_mises_whatever_their_neighbours(stiffness):
+    rows = tensor([stiffness, 50, 0]).expand(10_000, 3).contiguous()
+    supply = HalfAngles(4 * rows.numel(), rows, seeded())
+    doubled = 2 * torch.cat([supply.take(rows) for _ in range(4)])
+    law = (
+        stats.norm(0, (stiffness / 2) ** -0.5) if stiffness > 1e6 else stats.vonmises(stiffness / 2)
+    )
+    assert stats.kstest(doubled[:, 0], law.cdf).pvalue > 1e-4
+    assert_mean(doubled.cos()[:, 1], special.i1e(25) / special.i0e(25), "the neighbour")
+    assert_mean(
+        (doubled[:, 0] / doubled[:, 0].std()) ** 2 * doubled[:, 2].cos(), 0.0, "independence"
+    )
+
+
+@pytest.mark.parametrize("values", [[0, -2, -9], [3, 3, -1e4], [0, 0, 0], [1e6, 0, -1e6]])
+def test_candidates_made_ahead_give_the_bingham_law(values):
+    ahead = columns._CandidatesAhead(160, torch.Size([100]), 3, tensor(values), seeded())
+    x = torch.cat([ahead.draw(tensor(values).expand(100, 3)) for _ in range(160)])
+    spread = rv.Bingham(tensor(values).diag()).variance
+    assert_mean(x.square() / spread, 1.0, "squares")
+
+
+@pytest.mark.parametrize("ahead_up_to", [0, 1 << 17])
+def test_either_source_of_columns_keeps_the_law(ahead_up_to, monkeypatch):
+    """With `A = s e e'` and equal weights, the squared projection of `e` is a tilted Beta."""
+    monkeypatch.setattr(columns, "_AHEAD_UP_TO", ahead_up_to)
+    law, generator = build([1, 1], [6, 0, 0, 0, 0], sweeps=3), seeded()
+    frames = torch.cat([law.sample((400,), generator=generator) for _ in range(15)])
+    expected = 0.4 * special.hyp1f1(2, 3.5, 6) / special.hyp1f1(1, 2.5, 6)
+    assert_mean((axes(5)[:, 0] @ frames).square().sum(-1), expected, "projection")
+    assert_close(frames.mT @ frames, torch.eye(2).double().expand(6000, 2, 2), rtol=0, atol=1e-13)
 
 
 def test_a_continued_chain_may_be_changed_in_place_under_autograd():

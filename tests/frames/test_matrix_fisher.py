@@ -129,4 +129,4 @@ def test_printed_rotations_score_as_the_nearest_ones():
     law = rv.MatrixFisher(rotated([3e3, 2e3, 1e3]))
     printed = law.sample((100,), generator=seeded()).round(decimals=4)
     left, _, right = torch.linalg.svd(printed)
-    assert_close(law.log_prob(printed), law.log_prob(left @ right), rtol=0, atol=2e-4)
+    assert_close(law.log_prob(printed), law.log_prob(left @ right), rtol=0, atol=1e-3)

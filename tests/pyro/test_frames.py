@@ -77,6 +77,29 @@ def test_nuts_on_rotations():
     assert_nuts_is_right(rv.UniformOrthogonal(3, True, **DOUBLE), data, 0.8, step_size=0.08)
 
 
+def test_nuts_on_a_matrix_fisher_prior_finds_the_conjugate_posterior():
+    """Normal noise on the entries adds `data / noise^2` to the matrix."""
+    matrix = torch.tensor([[1.0, 2, 0], [3, -1, 1], [0, 1, -2]], **DOUBLE)
+    data = torch.eye(3, **DOUBLE).roll(1, 0)
+    z = nuts(observed(rv.MatrixFisher(matrix), data, 0.8, copies=64), step_size=0.08, draws=30)
+    assert_mean(z.mean(0), rv.MatrixFisher(matrix + data / 0.64).mean, "mean", slack=0.004)
+
+
+def test_nuts_on_an_isotropic_gaussian_prior():
+    loc = torch.eye(3, **DOUBLE).roll(1, 0)
+    assert_nuts_is_right(rv.IsotropicGaussianSO3(loc, 0.7), loc.T, 1.0, step_size=0.08)
+
+
+def test_auto_reparam_leaves_a_rotation_with_loc_and_scale_alone():
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        pyro.sample("z", rv.IsotropicGaussianSO3(torch.eye(3), scale))
+
+    trace = pyro.poutine.trace(infer.reparam.AutoReparam()(model)).get_trace()
+    assert isinstance(trace.nodes["z"]["fn"], rv.IsotropicGaussianSO3)
+    assert not [name for name in trace.nodes if name.startswith("z_")]
+
+
 def test_nuts_on_an_ellipsoid():
     prior = rv.UniformEllipsoid(torch.ones(2, **DOUBLE), [[2.0, 0.0], [1.0, 0.5]])
     assert_nuts_is_right(prior, torch.tensor([3.0, 1.0], **DOUBLE), 1.0, step_size=0.2)

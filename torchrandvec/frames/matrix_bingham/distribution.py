@@ -6,10 +6,11 @@ from torch.distributions import constraints as stock
 
 from ...core import constraints, linalg
 from ...core.distribution import Distribution, Parameter, once_per_call
+from ...core.linalg.kept_eigh import KeptEigh
 from ...core.linalg.polar import refine_frame
+from ...core.linalg.unit_vectors import quadratic_forms
 from ...core.parameters import TensorLike, as_count, as_tensors, broadcast_shapes
 from ...core.validation import require, require_shape
-from ...directional.bingham.spectrum import eigh
 from .gibbs import gibbs_sweeps
 from .normalizer import matrix_bingham_log_normalizer
 from .spectrum import eigenvalues, eigenvectors
@@ -69,6 +70,7 @@ class MatrixBingham(Distribution):
                 f"but got {k}"
             )
         self._weights, self._concentration_matrix = weights, matrix
+        self._decomposed = KeptEigh()
         self.sweeps = as_count("sweeps", sweeps, 1)
         self.normalizer_draws = as_count("normalizer_draws", normalizer_draws, 16)
         options = {"sweeps": self.sweeps, "normalizer_draws": self.normalizer_draws}
@@ -82,7 +84,7 @@ class MatrixBingham(Distribution):
     @property
     def mode(self) -> Tensor:
         """Eigenvectors of `A` in the order of the weights. Any signs of the columns give a mode."""
-        axes = eigenvectors(self._concentration_matrix.double())
+        axes = eigenvectors(self._concentration_matrix.double(), *self._spectrum)
         return self._expanded(linalg.matmul(axes, self._local_mode).to(self._like.dtype), 2)
 
     @property
@@ -133,8 +135,8 @@ class MatrixBingham(Distribution):
         if value.dtype != frames.dtype:
             # The parameters would magnify float32's loss of unit length.
             frames = frames + (refine_frame(value.detach()) - frames.detach())
-        images = linalg.matmul(self._concentration_matrix.double(), frames)
-        return ((frames * images).sum(-2) * self._weights).sum(-1)
+        forms = quadratic_forms(self._concentration_matrix.double()[..., None, :, :], frames.mT)
+        return (forms * self._weights).sum(-1)
 
     def _as_frames(self, name: str, value: TensorLike) -> tuple["MatrixBingham", Tensor, Size]:
         law, value = self._align_with(name, value)
@@ -158,10 +160,10 @@ class MatrixBingham(Distribution):
 
     @once_per_call
     def _spectrum(self) -> tuple[Tensor, Tensor]:
-        return eigh(self._concentration_matrix.detach().double())
+        return self._decomposed.of(self._concentration_matrix)
 
     @once_per_call
     def _normalizer(self) -> tuple[Tensor, Tensor]:
         """The log normaliser and its standard error, in float64."""
-        values = eigenvalues(self._concentration_matrix.double())
+        values = eigenvalues(self._concentration_matrix.double(), *self._spectrum)
         return matrix_bingham_log_normalizer(values, self._weights.double(), self.normalizer_draws)

@@ -13,15 +13,13 @@ from ...directional.bingham.spectrum import eigh, from_eigenbasis
 _TIED = 1e-8
 
 
-def eigenvalues(matrix: Tensor) -> Tensor:
-    """Those of a symmetric float64 matrix, rising. At a tie the second derivative raises."""
-    values, axes = eigh(matrix.detach())
+def eigenvalues(matrix: Tensor, values: Tensor, axes: Tensor) -> Tensor:
+    """The `values` of a float64 matrix's `eigh`, with derivatives. At a tie the second raises."""
     return attach_pullbacks(values, (matrix, _pull_values), saved=(values, axes))
 
 
-def eigenvectors(matrix: Tensor) -> Tensor:
-    """The same order, each with its largest coordinate positive. Tied ones do not mix."""
-    values, axes = eigh(matrix.detach())
+def eigenvectors(matrix: Tensor, values: Tensor, axes: Tensor) -> Tensor:
+    """Its `axes`, each with its largest coordinate positive. Tied ones do not mix."""
     axes = axes * axes.gather(-2, axes.abs().argmax(-2, keepdim=True)).sign()
     return attach_pullbacks(
         axes, (matrix, _pull_vectors), saved=(values, axes), first_order="a MatrixBingham mode"

@@ -19,6 +19,7 @@ from torch import Generator, Size, Tensor
 
 from ...core import noise
 from ...core.backend.tables import Table
+from ...core.cpu.blocks import map_elements
 from ...core.noise.rejection import draw_accepted
 
 # The variance from which the Fourier series takes over, and the terms that it then needs.
@@ -26,6 +27,7 @@ _FOURIER_FROM = {torch.float32: 2.2, torch.float64: 1.0}
 _TERMS = {torch.float32: 4, torch.float64: 9}
 _UNIFORM_FROM = 4.84  # on either side of this variance, over 0.9 of the candidates are accepted
 _LEAST_ANGLE = 3e-6  # within it, the even functions below are constant to 2e-12
+SLOPE_COST = 20  # the numbers that `Slopes` holds for each angle, in its two widest temporaries
 
 _ORDERS = np.arange(9.0)
 _SERIES = Table(np.stack([_ORDERS + 0.5, -_ORDERS * (_ORDERS + 1) / 2, np.log(2 * _ORDERS + 1)]))
@@ -39,7 +41,7 @@ def log_density(angle: Tensor, scale: Tensor) -> Tensor:
     angle, variance = angle.clamp_min(1e-30), scale.square()
     small = variance < _FOURIER_FROM[scale.dtype]
     weights, sines = _fourier_terms(angle, variance, _TERMS[scale.dtype])
-    near, fall = _images(angle, variance, math.pi)
+    near, fall = _images(angle, variance.reciprocal(), math.pi)
     images = torch.addcmul(angle, near, _pair(angle, fall, math.pi), value=-1)
     log_series = (torch.where(small, images, (weights * sines).sum(-1)) / sines[..., 0]).log()
     # Eight times the logarithm of the factor before `B`.
@@ -48,40 +50,50 @@ def log_density(angle: Tensor, scale: Tensor) -> Tensor:
     return torch.addcmul(log_series, factor, small, value=1 / 8) - math.log(8 * math.pi**2)
 
 
-def slope_over_sine(angle: Tensor, scale: Tensor) -> Tensor:
-    """The log density's slope in the angle over its sine, in float64: finite at 0 and pi."""
-    small, narrow, wide = _variances(scale)
-    # The quotient is even about both ends, and near pi it varies over a width of `t / pi`.
-    edge = math.pi - (1e-5 * narrow.detach()).clamp_min(1e-15)
-    w = torch.minimum(angle.double().clamp_min(_LEAST_ANGLE), edge)
+class Slopes:
+    """The derivatives of the log density, in float64. They are differentiable themselves."""
 
-    near, fall = _images(w, narrow, math.pi)
-    spread = w / narrow
-    bend = torch.addcmul(2 * spread * math.tau, fall, spread * (math.tau + w) + 1)
-    images = w - near * _pair(w, fall, math.pi)
-    by_images = math.tau * near * bend / (w * images) + _slope_of_flatness(w) - spread
+    def __init__(self, angle: Tensor, scale: Tensor) -> None:
+        self._scale, switch = scale.double(), _FOURIER_FROM[torch.float64]
+        variance = self._scale.square()
+        self._small, narrow = variance < switch, variance.clamp_max(switch)
+        # Both results are even about 0 and about pi, where they vary over a width of `t / pi`.
+        edge = math.pi - (1e-5 * narrow.detach()).clamp_min(1e-15)
+        self._angle = torch.minimum(angle.double(), edge)
+        self._w = w = self._angle.clamp_min(_LEAST_ANGLE)
 
-    multiples = _MULTIPLES.like(w)
-    terms, turns = _fourier_weights(wide, 9) @ _COSINES.like(w).mT, w[..., None] * multiples
-    by_series = -(terms * multiples * turns.sin()).sum(-1) / (terms * turns.cos()).sum(-1)
-    return torch.where(small, by_images, by_series) / w.sin()
+        self._precision = narrow.reciprocal()
+        near, self._fall = _images(w, self._precision, math.pi)
+        self._share = near / torch.addcmul(w, near, _pair(w, self._fall, math.pi), value=-1)
+
+        self._weights = _fourier_weights(variance.clamp_min(switch), _TERMS[torch.float64])
+        self._turns = w[..., None] * _MULTIPLES.like(w)
+        self._terms = self._weights * (self._turns.cos() @ _COSINES.like(w))
+        self._series = self._terms.sum(-1)
+
+    def in_cosine(self) -> Tensor:
+        """In `cos(w)`, which is finite at 0 and pi. The slope in `w` is `-sin(w)` times it."""
+        w, spread = self._w, self._w * self._precision
+        bend = torch.add(self._fall * (spread * (w + math.tau) + 1), spread, alpha=2 * math.tau)
+        by_images = torch.addcdiv(
+            spread - _slope_of_flatness(w), self._share * bend, w, value=-math.tau
+        )
+        sines = (self._weights @ _COSINES.like(w).mT) * self._turns.sin()
+        by_series = sines @ _MULTIPLES.like(w) / self._series
+        return torch.where(self._small, by_images, by_series) / w.sin()
+
+    def in_scale(self) -> Tensor:
+        w, precision = self._w, self._precision
+        moved = torch.add(self._fall * (w + math.tau) * (w + math.pi), w, alpha=3 * math.tau)
+        excess = torch.addcmul(self._angle.square(), self._share, moved, value=-2 * math.tau)
+        by_images = (excess * precision - 3) * precision + 0.25
+        by_series = 2 * (self._terms @ _SERIES.like(w)[1]) / self._series
+        return torch.where(self._small, by_images, by_series) * self._scale
 
 
-def slope_in_scale(angle: Tensor, scale: Tensor) -> Tensor:
-    """The log density's slope in the scale, in float64."""
-    small, narrow, wide = _variances(scale)
-    w = angle.double().clamp_min(1e-30)
-
-    near, fall = _images(w, narrow, math.pi)
-    moved = torch.addcmul(3 * math.tau * w, fall, (math.tau + w) * (math.pi + w))
-    images = w - near * _pair(w, fall, math.pi)
-    excess = torch.sub(w.square(), near * moved / images, alpha=2 * math.tau)
-    by_images = (excess / narrow - 3) / narrow + 0.25
-
-    characters = (w[..., None] * _MULTIPLES.like(w)).cos() @ _COSINES.like(w)
-    terms = _fourier_weights(wide, 9) * characters
-    by_series = 2 * (terms @ _SERIES.like(w)[1]) / terms.sum(-1)
-    return torch.where(small, by_images, by_series) * scale
+def slope_in_cosine(angle: Tensor, scale: Tensor) -> Tensor:
+    """`Slopes.in_cosine`, in blocks."""
+    return map_elements(lambda *each: Slopes(*each).in_cosine(), angle, scale, cost=SLOPE_COST)
 
 
 def draw_angles(scale: Tensor, shape: Size, generator: Generator | None) -> Tensor:
@@ -95,11 +107,12 @@ def draw_angles(scale: Tensor, shape: Size, generator: Generator | None) -> Tens
 
     def propose(size: tuple[int, ...], variance: Tensor) -> tuple[Tensor, Tensor]:
         normal, small = noise.normal((*size, 4), variance, generator), variance < _UNIFORM_FROM
+        precision = variance.reciprocal()
         length = torch.linalg.vector_norm(normal[..., 1:], dim=-1)
-        tangent = length * (variance.reciprocal() + 1 / 12).rsqrt()
+        tangent = length * (precision + 1 / 12).rsqrt()
         r = torch.where(small, tangent, 2 * length.atan2(normal[..., 0])).clamp(1e-15, math.tau)
         weights, sines = _fourier_terms(r, variance, 4)
-        near, fall = _images(r, variance, math.tau)
+        near, fall = _images(r, precision, math.tau)
         images, square = torch.addcmul(r, near, _pair(r, fall, math.tau)), r.square()
         half_chance = torch.where(
             small,
@@ -110,13 +123,6 @@ def draw_angles(scale: Tensor, shape: Size, generator: Generator | None) -> Tens
 
     angles = draw_accepted(propose, scale.detach().square(), shape, 0.9)
     return torch.minimum(angles, math.tau - angles)
-
-
-def _variances(scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Which series serves in float64, and the variance kept within the range of each."""
-    variance, switch = scale.double().square(), _FOURIER_FROM[torch.float64]
-    small = variance < switch
-    return small, torch.where(small, variance, switch), torch.where(small, switch, variance)
 
 
 def _orders(like: Tensor, count: int) -> Tensor:
@@ -133,9 +139,9 @@ def _fourier_terms(angle: Tensor, variance: Tensor, count: int) -> tuple[Tensor,
     return _fourier_weights(variance, count), (angle[..., None] * _orders(angle, count)).sin()
 
 
-def _images(angle: Tensor, variance: Tensor, edge: float) -> tuple[Tensor, Tensor]:
+def _images(angle: Tensor, precision: Tensor, edge: float) -> tuple[Tensor, Tensor]:
     """The weight of the image at `angle - 2 edge`, and that at `angle + 2 edge` over it, less 1."""
-    rate = -4 * edge / variance
+    rate = -4 * edge * precision
     return (torch.rsub(angle, edge / 2, alpha=0.5) * rate).exp(), (angle * rate).expm1()
 
 
@@ -144,8 +150,17 @@ def _pair(angle: Tensor, fall: Tensor, edge: float) -> Tensor:
     return torch.add((angle + 2 * edge) * fall, angle, alpha=2)
 
 
+def _continued_fraction(depth: int) -> Table:
+    """The partial fractions of `1 / (3 - x^2 / (5 - x^2 / ...)) / 4`, in terms of `w = 2x`."""
+    odd = 2.0 * np.arange(depth) + 3
+    poles, vectors = np.linalg.eigh(np.diag((odd[:-1] * odd[1:]) ** -0.5, -1))
+    return Table(np.stack([np.ones(depth), poles / 2, vectors[0] ** 2 / 12]))
+
+
+_FLATNESS = _continued_fraction(10)
+
+
 def _slope_of_flatness(angle: Tensor) -> Tensor:
-    """The slope of `log(w / sin(w / 2))`, whose two terms cancel near 0."""
-    square = angle.square()
-    series = angle * (1 / 12 + square * (1 / 720 + square / 30240))
-    return torch.where(angle < 0.05, series, angle.reciprocal() - 0.5 / (angle / 2).tan())
+    """`1 / w - cot(w / 2) / 2`, the slope of `log(w / sin(w / 2))`, whose terms cancel near 0."""
+    ones, poles, residues = _FLATNESS.like(angle)
+    return torch.addcmul(ones, angle[..., None], poles).reciprocal() @ residues * angle

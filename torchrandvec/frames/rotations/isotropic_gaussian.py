@@ -4,14 +4,15 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
-from ...core import constraints, linalg
+from ...core import constraints, linalg, noise
 from ...core.backend.derivatives import attach_pullbacks, attach_slopes
-from ...core.backend.tracing import uncompiled
+from ...core.backend.device import needs_grad
+from ...core.cpu.blocks import map_rows
 from ...core.distribution import Distribution, Parameter
 from ...core.linalg.polar import refine_frame
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ...core.validation import require_shape
-from ...directional.sphere import uniform_directions
+from ...directional.vectors import norm
 from . import heat_kernel
 from .quaternions import relative_turn, rotation_of
 
@@ -63,7 +64,7 @@ class IsotropicGaussianSO3(Distribution):
     def variance(self) -> Tensor:
         """That of each entry of the matrix."""
         time = self._scale.double().square()[..., None, None]
-        own = self._exact_loc().square() * (-2 * time).exp() * (-time).expm1()
+        own = refine_frame(self._loc).square() * (-2 * time).exp() * (-time).expm1()
         return self._expanded((own - (-3 * time).expm1() / 3).to(self._like.dtype), 2)
 
     def score(self, value: TensorLike) -> Tensor:
@@ -78,27 +79,27 @@ class IsotropicGaussianSO3(Distribution):
         if self._validate_args:
             self._validate_sample(value)
         turn = relative_turn(law._loc, value)
-        ratio = heat_kernel.slope_over_sine(_angle(turn), law._scale)
-        return (ratio[..., None] * turn[..., 1:]).to(value.dtype).expand(*shape, 3)
+        slope = heat_kernel.slope_in_cosine(_angle(turn), law._scale)
+        return (-slope[..., None] * turn[..., 1:]).to(value.dtype).expand(*shape, 3)
 
-    @uncompiled
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         angle = heat_kernel.draw_angles(self._scale, shape, generator)
         half = attach_slopes(angle, (self._scale, _drift)).double()[..., None] / 2
-        axis = uniform_directions(shape, 3, self._like, generator)
-        turn = rotation_of(torch.cat([half.cos(), half.sin() * axis], -1))
-        return linalg.matmul(self._exact_loc(), turn).to(self._like.dtype)
+        axis = noise.normal((*shape, 3), half, generator)
+        turn = rotation_of(torch.cat([half.cos(), half.sin() * (axis / norm(axis))], -1))
+        # Refined, a `loc` that was rounded still gives draws that are rotations.
+        return linalg.matmul(refine_frame(self._loc), turn).to(self._like.dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         turn = relative_turn(self._loc, value)
         result = heat_kernel.log_density(
             _angle(turn.detach().to(value.dtype)), self._scale.detach()
         )
-        return attach_pullbacks(result, (turn, _pull_turn), (self._scale, _pull_scale))
-
-    def _exact_loc(self) -> Tensor:
-        """Two steps, so that even a `loc` in half precision gives draws that are rotations."""
-        return refine_frame(refine_frame(self._loc))
+        if not needs_grad(turn, self._scale):
+            return result
+        # As one input, the two share most of their pullback.
+        both = [turn.expand(*result.shape, 4), self._scale.double().expand(result.shape)[..., None]]
+        return attach_pullbacks(result, (torch.cat(both, -1), _pull_turn_and_scale))
 
 
 def _angle(turn: Tensor) -> Tensor:
@@ -108,15 +109,20 @@ def _angle(turn: Tensor) -> Tensor:
 
 def _drift(angle: Tensor, scale: Tensor) -> Tensor:
     """By the heat equation, an angle keeps its quantile if it moves at `-scale` times its score."""
-    return (heat_kernel.slope_over_sine(angle, scale) * angle.sin() * -scale).to(scale.dtype)
+    return heat_kernel.slope_in_cosine(angle, scale).to(scale.dtype) * angle.sin() * scale
 
 
-def _pull_turn(grad: Tensor, turn: Tensor, scale: Tensor) -> Tensor:
-    cos, vector = turn[..., :1] - 0.5, turn[..., 1:]
+def _pull_turn_and_scale(grad: Tensor, both: Tensor) -> Tensor:
+    rows = both.reshape(-1, 5)
+    slopes = map_rows(_gradient, rows, rows=rows.shape[0], row_elements=heat_kernel.SLOPE_COST)
+    return grad[..., None] * slopes.view(both.shape)
+
+
+def _gradient(both: Tensor) -> Tensor:
+    """Of the log density, in the four numbers of `relative_turn` and in the scale."""
+    slopes = heat_kernel.Slopes(_angle(both[..., :4]), both[..., 4])
+    cos, vector = both[..., :1] - 0.5, both[..., 1:4]
     square = vector.square().sum(-1, keepdim=True)
-    direction = torch.cat([-square, cos * vector], -1) * torch.addcmul(square, cos, cos) ** -1.5
-    return (grad * heat_kernel.slope_over_sine(_angle(turn), scale))[..., None] * direction
-
-
-def _pull_scale(grad: Tensor, turn: Tensor, scale: Tensor) -> Tensor:
-    return grad * heat_kernel.slope_in_scale(_angle(turn), scale).to(scale.dtype)
+    along = slopes.in_cosine()[..., None] * torch.addcmul(square, cos, cos) ** -1.5
+    pulls = [along * square, -along * cos * vector, slopes.in_scale()[..., None]]
+    return torch.cat(pulls, -1)

@@ -9,19 +9,26 @@ from torch.distributions import register_kl
 
 from ...core import constraints, linalg
 from ...core.distribution import Distribution, Parameter, comparable, once_per_call
-from ...core.linalg.polar import refine_frame
+from ...core.linalg.pairwise import crossed
+from ...core.linalg.unit_vectors import quadratic_forms
 from ...core.parameters import TensorLike, as_data, as_tensors
 from ...core.validation import require, require_shape, require_that, validating
 from ...directional.bingham import Bingham
 from ...directional.bingham.fitting import matrix_from_second_moment
 from ...directional.bingham.spectrum import eigh
-from ...directional.observations import weighted_directions
+from ...directional.observations import LEAST_SPREAD, second_moment, weighted_directions
 from ..uniform import UniformOrthogonal
-from .quaternions import matrix_of_form, mean_rotation, quadratic_form, quaternion_of, rotation_of
+from .quaternions import (
+    lifted_form,
+    matrix_of_form,
+    mean_rotation,
+    quadratic_form,
+    quaternion_of,
+    rotation_of,
+)
 
 # The rotations have measure 8 pi^2, and the unit quaternions 2 pi^2.
 _LOG_MEASURE_RATIO = math.log(4)
-_LEAST_SPREAD = 1e-13  # the square of float32 rounding
 
 
 class MatrixFisher(Distribution):
@@ -72,11 +79,11 @@ class MatrixFisher(Distribution):
             require("x", x, constraints.special_orthogonal)
         shares = weighted[0] if weighted else None
         rows, shares, _ = weighted_directions(quaternion_of(x), shares, validate)
-        moment = (shares * rows).mT @ rows
+        moment = second_moment(rows, shares)
         if validate:
             least = eigh(moment.detach())[0][..., 0]
             expected = "above rounding (under four rotations, or turns about one axis, have no fit)"
-            require_that("the least spread of x", least, least > _LEAST_SPREAD, expected)
+            require_that("the least spread of x", least, least > LEAST_SPREAD, expected)
         matrix = matrix_of_form(matrix_from_second_moment(moment))
         return cls(matrix.to(dtype), validate_args=validate_args)
 
@@ -93,7 +100,7 @@ class MatrixFisher(Distribution):
     @property
     def log_normalizer(self) -> Tensor:
         """The logarithm of the integral of `exp tr(F'R)`. It is `log(8 pi^2)` at `F = 0`."""
-        return self._result(self._exponent[1])
+        return self._result(self._log_normalizer())
 
     def entropy(self) -> Tensor:
         entropy, _ = self._bingham._spectrum.entropy_and_second_moment()
@@ -103,9 +110,12 @@ class MatrixFisher(Distribution):
         return rotation_of(self._quaternions._draw(shape, generator)).to(self._like.dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        matrix, log_normalizer = self._exponent
-        # `F` would magnify the rounding of a value's unit lengths.
-        exponent = torch.einsum("...ij,...ij->...", refine_frame(value), matrix)
+        form, log_normalizer = self._exponent
+        x = torch.nn.functional.pad(value.flatten(-2), (1, 0), value=1.0).double()
+        if crossed(x.shape[:-1], form.shape[:-2]):
+            exponent = quadratic_forms(form, x)
+        else:  # the same in one pass fewer
+            exponent = torch.einsum("...i,...i->...", torch.einsum("...ij,...j->...i", form, x), x)
         return (exponent - log_normalizer).to(value.dtype)
 
     def _result(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
@@ -117,10 +127,14 @@ class MatrixFisher(Distribution):
 
     @once_per_call
     def _exponent(self) -> tuple[Tensor, Tensor]:
-        """`F` as the Bingham law holds it after rounding, and its log normaliser, in float64."""
+        """The `lifted_form` of an exponent that is 0 at the mode, and its log normaliser."""
         form, log_normalizer = self._quaternions._exponent
-        shifted = torch.sub(log_normalizer, linalg.diagonal(form).sum(-1), alpha=0.25)
-        return matrix_of_form(form), shifted + _LOG_MEASURE_RATIO
+        return lifted_form(form), log_normalizer + _LOG_MEASURE_RATIO
+
+    def _log_normalizer(self) -> Tensor:
+        """In float64. The exponent `tr(F'R)` has mean 0 under the uniform law."""
+        form, log_normalizer = self._bingham._exponent
+        return log_normalizer + _LOG_MEASURE_RATIO - linalg.diagonal(form).mean(-1)
 
 
 @register_kl(MatrixFisher, MatrixFisher)
@@ -141,4 +155,4 @@ def _kl_uniform_fisher(p: UniformOrthogonal, q: MatrixFisher) -> Tensor:
     p, q, shape = comparable(p, q)
     if not p.special:
         return p._like.new_full(shape, math.inf)
-    return (q._exponent[1] - p._log_volume).to(p._like.dtype).expand(shape)
+    return (q._log_normalizer() - p._log_volume).to(p._like.dtype).expand(shape)

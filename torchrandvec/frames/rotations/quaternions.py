@@ -11,6 +11,7 @@ from torch import Tensor
 from ...core import constraints, linalg
 from ...core.backend.tables import Table
 from ...core.calls import public_call
+from ...core.linalg.unit_vectors import outer_products
 from ...core.parameters import TensorLike, as_tensors
 from ...core.validation import require, require_finite, require_shape, require_that, validating
 
@@ -25,7 +26,14 @@ def _forms_of_entries() -> np.ndarray:
     return forms
 
 
+def _forms_of_squares() -> np.ndarray:
+    """`q q'` is `sum x_i P_i`, for `x = (1, R.flatten())`. At `[i, j]`, the product `P_i P_j`."""
+    parts = np.concatenate([np.eye(4)[None], _forms_of_entries().reshape(9, 4, 4)]) / 4
+    return parts[:, None] @ parts
+
+
 _FORMS = Table(_forms_of_entries().reshape(9, 16))
+_SQUARES = Table(_forms_of_squares().reshape(100, 16))
 _HALF_FIRST_ROWS = Table(_forms_of_entries()[:, :, 0].reshape(3, 12) / 2)
 
 
@@ -72,8 +80,7 @@ def matrix_to_quaternion(rotation: TensorLike, *, validate_args: bool | None = N
 
 def rotation_of(q: Tensor) -> Tensor:
     """The float64 rotation of a unit quaternion."""
-    q = q.double()
-    return mean_rotation(q[..., :, None] * q[..., None, :])
+    return mean_rotation(outer_products(q.double()).unflatten(-1, (4, 4)))
 
 
 def quaternion_of(rotation: Tensor) -> Tensor:
@@ -101,6 +108,15 @@ def quadratic_form(matrix: Tensor) -> Tensor:
 def matrix_of_form(form: Tensor) -> Tensor:
     """The inverse of `quadratic_form`, which ignores any multiple of the identity in `form`."""
     return mean_rotation(form) / 4
+
+
+def lifted_form(form: Tensor) -> Tensor:
+    """The `G` for which `tr(form (q q')^2) = x'Gx`, where `x = (1, R(q).flatten())`.
+
+    On rotations that is `q' form q`. Where `form q` is small, it does not magnify the rounding of
+    `R`, as the linear function `tr(F'R)` would by the size of `F`.
+    """
+    return (form.flatten(-2) @ _SQUARES.like(form).mT).unflatten(-1, (10, 10))
 
 
 def relative_turn(start: Tensor, end: Tensor) -> Tensor:
