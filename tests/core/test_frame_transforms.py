@@ -12,6 +12,8 @@ from torch.testing import assert_close
 import torchrandvec as rv
 from tests.support.cases import covariance, seeded
 from tests.support.laws import assert_mean
+from tests.support.tf32 import TF32
+from torchrandvec.core.backend.device import accelerator_path
 
 DOUBLE = {"dtype": torch.float64}
 LOC = torch.tensor([1.0, -2.0, 0.5], **DOUBLE)
@@ -124,3 +126,17 @@ def test_a_batch_of_supports_broadcasts():
         y = transform(x)
         assert y.shape == transform.forward_shape(x.shape) == (2, 4, 3)
         assert transform.log_abs_det_jacobian(x, y).shape == law.log_prob(y).shape == (2, 4)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "shape"),
+    [("stiefel", (6, 4)), ("stiefel", (5, 5)), ("special_orthogonal", (4, 4))],
+)
+def test_tf32_moves_no_mapped_frame_and_refuses_none(constraint, shape):
+    constraint = getattr(rv.constraints, constraint)
+    transform, x = biject_to(constraint), torch.randn(300, *shape, generator=seeded())
+    expected = transform(x), transform.log_abs_det_jacobian(x, None)
+    with accelerator_path(), TF32():
+        got = transform(x), transform.log_abs_det_jacobian(x, None)
+        assert constraint.check(got[0]).all()
+    assert_close(got, expected, rtol=1e-5, atol=1e-5)

@@ -308,6 +308,19 @@ def test_either_source_of_columns_keeps_the_law(ahead_up_to, monkeypatch):
     assert_close(frames.mT @ frames, torch.eye(2).double().expand(6000, 2, 2), rtol=0, atol=1e-13)
 
 
+def test_a_traced_chain_continues_at_other_parameters():
+    def step(matrix, frames):
+        return rv.MatrixBingham([2, 1], matrix).gibbs(frames, 3)
+
+    start = uniform_frames(4, 5, 2)
+    traced = torch.jit.trace(step, (rotated([1, 0, 0, 0, 0]), start), check_trace=False)
+    ends = []
+    for run in (traced, step):
+        torch.manual_seed(0)
+        ends.append(run(rotated([0, 50, 100, 300, 900]), start))
+    assert_close(*ends)
+
+
 def test_a_continued_chain_may_be_changed_in_place_under_autograd():
     law = rv.MatrixBingham([2.0, 1.0], torch.diag(torch.tensor([2.0, 1.0, 0.0])))
     frames, shift = law.gibbs(torch.eye(3, 2)), torch.zeros((), requires_grad=True)

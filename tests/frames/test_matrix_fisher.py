@@ -130,3 +130,4 @@ def test_printed_rotations_score_as_the_nearest_ones():
     printed = law.sample((100,), generator=seeded()).round(decimals=4)
     left, _, right = torch.linalg.svd(printed)
     assert_close(law.log_prob(printed), law.log_prob(left @ right), rtol=0, atol=1e-3)
+    assert (rv.MatrixFisher.fit(printed.tolist()).mode - law.mode).abs().max() < 0.01

@@ -6,7 +6,9 @@ from torch.testing import assert_close
 
 import torchrandvec as rv
 from tests.support.cases import seeded
+from tests.support.tf32 import TF32
 from tests.support.values import assert_right
+from torchrandvec.core.backend.device import accelerator_path
 
 SHAPES = [(4, 4), (5, 3), (2, 4), (3, 1), (1, 1)]
 
@@ -100,3 +102,11 @@ def test_bad_matrices_are_refused_or_stay_in_their_own_batch_member():
     frame, _ = rv.polar(matrices, validate_args=False)
     assert frame[0].isnan().all()
     assert_close(frame[1], rv.polar(matrices[1])[0])
+
+
+def test_tf32_changes_neither_factor():
+    matrix = torch.randn(200, 6, 4, generator=torch.Generator().manual_seed(0))
+    with accelerator_path(), TF32():
+        frame, root = rv.polar(matrix)
+    assert_close(frame.mT @ frame, torch.eye(4).expand(200, 4, 4))
+    assert_close(frame @ root, matrix)

@@ -9,6 +9,7 @@ import pytest
 import torch
 from pyro import infer
 from pyro.infer import autoguide
+from pyro.infer.reparam import AutoReparam
 
 import torchrandvec as rv
 from tests.support.cases import seeded
@@ -95,7 +96,7 @@ def test_auto_reparam_leaves_a_rotation_with_loc_and_scale_alone():
         scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
         pyro.sample("z", rv.IsotropicGaussianSO3(torch.eye(3), scale))
 
-    trace = pyro.poutine.trace(infer.reparam.AutoReparam()(model)).get_trace()
+    trace = pyro.poutine.trace(AutoReparam()(model)).get_trace()
     assert isinstance(trace.nodes["z"]["fn"], rv.IsotropicGaussianSO3)
     assert not [name for name in trace.nodes if name.startswith("z_")]
 

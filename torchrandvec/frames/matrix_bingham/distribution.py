@@ -1,10 +1,13 @@
 """The matrix Bingham distribution."""
 
+import functools
+
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ...core import constraints, linalg
+from ...core.backend.tracing import rerun_when_replayed
 from ...core.distribution import Distribution, Parameter, once_per_call
 from ...core.linalg.kept_eigh import KeptEigh
 from ...core.linalg.polar import refine_frame
@@ -127,7 +130,9 @@ class MatrixBingham(Distribution):
         """Run chains from frames in the eigenbasis, and carry their ends back."""
         values, axes = self._spectrum
         start = start.expand(shape + self._event_shape)
-        ends = gibbs_sweeps(start, values, self._weights.double(), sweeps, generator)
+        run = functools.partial(gibbs_sweeps, sweeps=sweeps, generator=generator)
+        inputs = start, values, self._weights.double()
+        ends = rerun_when_replayed(run, inputs) if torch.jit.is_tracing() else run(*inputs)
         return linalg.matmul(axes, ends).to(self._like.dtype)
 
     def _exponent(self, value: Tensor) -> Tensor:

@@ -54,6 +54,7 @@ def _rounds(
             counts.append(len(paired) // 2)
     for order in [*orders, list(range(size))]:
         places = {column: place for place, column in enumerate(before)}
-        moves.append(torch.tensor([places[column] for column in order], device=device))
+        moves.append([places[column] for column in order])
         before = order
-    return torch.tensor(orders, device=device), moves, counts
+    onward, home = (torch.tensor(each, device=device) for each in (moves[:-1], moves[-1]))
+    return torch.tensor(orders, device=device), [*onward.unbind(), home], counts
