@@ -8,6 +8,7 @@ from torch import Tensor
 from ..core.backend.device import tuned
 from .branches import overwrite
 
+TO_ERFC = -math.sqrt(0.5)
 _BULK = 1 << 12
 # Beyond these tails the rounding of `2 p - 1` would show in the quantile.
 _TAIL = {torch.float32: 1e-2, torch.float64: 1e-3}
@@ -15,8 +16,12 @@ _TAIL = {torch.float32: 1e-2, torch.float64: 1e-3}
 
 def normal_cdf(x: Tensor) -> Tensor:
     """`P(X <= x)`. torch's `ndtr` returns zero from -6 in float32 and -9 in float64."""
-    scaled = x * -math.sqrt(0.5)
-    return scaled.erfc_().mul_(0.5) if tuned(x) else scaled.erfc() * 0.5
+    return half_erfc(x * TO_ERFC)
+
+
+def half_erfc(fresh: Tensor) -> Tensor:
+    """`normal_cdf(fresh / TO_ERFC)`, for a caller that can scale more cheaply; it may overwrite."""
+    return fresh.erfc_().mul_(0.5) if tuned(fresh) else fresh.erfc() * 0.5
 
 
 def normal_icdf(p: Tensor) -> Tensor:

@@ -89,12 +89,11 @@ class Likelihood:
         return self._ridge / 2 * linalg.sum_of_squares(linalg.invert_lower(tril)) > 0.02
 
     def _mean(self, df: Tensor, tril: Tensor) -> Tensor:
-        """The terms of the mean log density that hold `df`."""
-        df, dim = df.clamp_max(GAUSSIAN_DF), tril.shape[-1]
+        """The mean log density of each data set."""
+        df = df.clamp_max(GAUSSIAN_DF)
         if df.dim():
             df, tril = df[..., None], tril[..., None, :, :]
-        kernel = density.log_kernel(density.of_sides, df, tril, *self._tails)
-        return (kernel + density.log_constant(df, dim)).mean(-1)
+        return density.log_density(density.of_sides, df, tril, *self._tails).mean(-1)
 
     def _best_factor(self, scores: Tensor, df: Tensor, tril: Tensor) -> Tensor:
         """The factor `L` under which the columns `scores`, `(..., d, n)`, are likeliest.

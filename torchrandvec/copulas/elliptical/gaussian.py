@@ -14,7 +14,7 @@ from ...core.linalg import triangular
 from ...core.linalg.observed import ObservedFactor
 from ...core.parameters import TensorLike, as_tensors
 from ...special.normal import normal_quantile, normal_tails
-from ...special.probit import normal_cdf, normal_icdf
+from ...special.probit import TO_ERFC, half_erfc, normal_cdf, normal_icdf
 from ...special.tails import Tails
 from .. import fitting
 from ..cube import inside
@@ -92,14 +92,14 @@ class GaussianCopula(EllipticalCopula):
         return self._expanded(linalg.half_log_det(self._scale_tril))
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        return inside(normal_cdf(self._draw_scores(shape, generator)))
+        return inside(half_erfc(self._draw_scores(self._scale_tril * TO_ERFC, shape, generator)))
 
     def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
-        return normal_tails(self._draw_scores(shape, generator))
+        return normal_tails(self._draw_scores(self._scale_tril, shape, generator))
 
-    def _draw_scores(self, shape: Size, generator: Generator | None) -> Tensor:
+    def _draw_scores(self, tril: Tensor, shape: Size, generator: Generator | None) -> Tensor:
         z = noise.normal(shape + self.event_shape, self._like, generator)
-        return linalg.strided_matvec(self._scale_tril, z)
+        return linalg.strided_matvec(tril, z)
 
     def _draw_given(
         self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None

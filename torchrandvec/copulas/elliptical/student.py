@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ...core import constraints, linalg, noise
-from ...core.distribution import Parameter, once_per_call
+from ...core.distribution import Parameter
 from ...core.linalg.observed import ObservedFactor
 from ...core.noise import gamma
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
@@ -112,12 +112,12 @@ class TCopula(EllipticalCopula):
     def _finite_df(self) -> Tensor:
         return self._df.clamp_max(GAUSSIAN_DF)
 
-    @once_per_call
+    @property
     def _margin(self) -> StudentT:
         """The law of each coordinate of `x`."""
         return StudentT(self._finite_df[..., None])
 
-    @once_per_call
+    @property
     def _wide_margin(self) -> StudentT:
         """The same in float64, where the squares of scaled quantiles cannot overflow."""
         return StudentT(self._finite_df.double()[..., None])
@@ -127,11 +127,6 @@ class TCopula(EllipticalCopula):
         """Given the `j` before it, `z[j]` is a multiple of a t variable with `df + j` degrees."""
         df = self._finite_df
         return df[..., None] + torch.arange(self._dim, dtype=df.dtype, device=df.device)
-
-    @once_per_call
-    def _log_constant(self) -> Tensor:
-        constant = density.log_constant(self._finite_df, self._dim)
-        return constant - linalg.half_log_det(self._scale_tril)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return inside(self._margin.scaled_cdf(*self._draw_scores(shape, generator)))
@@ -158,12 +153,10 @@ class TCopula(EllipticalCopula):
         return Tails(*(each.to(self._df.dtype) for each in tails))
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        kernel = density.log_kernel(Level.of_probability, self._finite_df, self._scale_tril, value)
-        return kernel + self._log_constant
+        return density.log_density(Level.of_probability, self._finite_df, self._scale_tril, value)
 
     def _log_prob_tails(self, tails: Tails) -> Tensor:
-        kernel = density.log_kernel(density.of_sides, self._finite_df, self._scale_tril, *tails)
-        return kernel + self._log_constant
+        return density.log_density(density.of_sides, self._finite_df, self._scale_tril, *tails)
 
     def _log_prob_observed(self, tails: Tails, observed: Tensor) -> Tensor:
         return density.log_observed(self._finite_df, self._scale_tril, tails, observed)

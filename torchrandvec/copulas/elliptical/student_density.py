@@ -5,6 +5,7 @@ and so is that of their quadratic form, at the largest `s` of the row. Small `df
 huge, but the density needs only their differences and `df s`, which is the depth of a tail.
 """
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -15,6 +16,7 @@ from ...core.cpu.long_axis import longest_innermost, map_long_axis
 from ...core.linalg import triangular
 from ...core.linalg.observed import ObservedFactor
 from ...special.student.formulas import DF_COST, Level, log_peak_ratio, quantile_at
+from ...special.student.tables import Expansion
 from ...special.tails import Tails
 
 
@@ -22,48 +24,55 @@ def of_sides(log_lower: Tensor, log_upper: Tensor) -> Level:
     return Level.of_tails(Tails(log_lower, log_upper))
 
 
-def log_kernel(read: Callable[..., Level], df: Tensor, tril: Tensor, *rows: Tensor) -> Tensor:
-    """The terms that depend on the point `read(*rows)`."""
+def log_density(read: Callable[..., Level], df: Tensor, tril: Tensor, *rows: Tensor) -> Tensor:
+    """The log density at the point `read(*rows)`."""
 
     def block(df: Tensor, tril: Tensor, *columns: Tensor) -> Tensor:
-        level = read(*(longest_innermost(each[..., 0]) for each in columns))
-        return _kernel(level, df[..., 0, 0], lambda x: triangular.mahalanobis(tril, x), None)
+        level, dim = read(*(longest_innermost(each[..., 0]) for each in columns)), tril.shape[-1]
+        form = functools.partial(triangular.mahalanobis, tril)
+        return _log_density(level, df[..., 0, 0], form, linalg.half_log_det(tril), dim)
 
-    columns = (each[..., None] for each in rows)
-    cost, extra = tril.shape[-1], DF_COST * df.numel()
-    return map_long_axis(
-        block, df[..., None, None], tril, *columns, cost=cost, extra=extra, event_dim=2
-    )
-
-
-def log_constant(df: Tensor, dim: int) -> Tensor:
-    """The other terms, but for the determinant. The gamma functions fall by whole steps."""
-    steps = torch.arange(dim % 2, dim, 2, dtype=df.dtype, device=df.device)
-    return torch.log1p(steps / df[..., None]).sum(-1) - (dim - dim % 2) * log_peak_ratio(df)
+    tensors = df[..., None, None], tril, *(each[..., None] for each in rows)
+    extra = DF_COST * df.numel()
+    return map_long_axis(block, *tensors, cost=tril.shape[-1], extra=extra, event_dim=2)
 
 
 def log_observed(df: Tensor, tril: Tensor, tails: Tails, observed: Tensor) -> Tensor:
-    """The whole log density of the `observed` coordinates; the others' tails are one half."""
-    factor, count = ObservedFactor(tril, observed), observed.sum(-1)
-    kernel = _kernel(
-        Level.of_tails(tails), df, lambda x: factor.whiten(x).square().sum(-1), observed
-    )
-    steps = count[..., None] - torch.arange(2, tril.shape[-1] + 2, 2, device=df.device)
-    constant = torch.log1p(steps.clamp_min(0) / df[..., None]).sum(-1)
-    return kernel + constant - (count - count % 2) * log_peak_ratio(df) - factor.half_log_det
+    """The log density of the `observed` coordinates; the others' tails are one half."""
+    factor = ObservedFactor(tril, observed)
+
+    def form(x: Tensor) -> Tensor:
+        return factor.whiten(x).square().sum(-1)
+
+    count = observed.sum(-1).to(df.dtype)
+    return _log_density(Level.of_tails(tails), df, form, factor.half_log_det, count)
 
 
-def _kernel(
-    level: Level, df: Tensor, form: Callable[[Tensor], Tensor], observed: Tensor | None
+def _log_density(
+    level: Level,
+    df: Tensor,
+    form: Callable[[Tensor], Tensor],
+    half_log_det: Tensor,
+    count: Tensor | int,
 ) -> Tensor:
-    x, _, fall = quantile_at(level, df[..., None])
-    fixed, deepest = df.detach(), level.depth.amax(-1)
-    gaps = (level.depth - deepest[..., None]).to(df.dtype)
-    singles = linalg.row_sums(torch.addcmul(fall, x, x / df[..., None]).log1p())
-    joint = torch.addcdiv(fall.amin(-1), form(x * (gaps / fixed[..., None]).exp()), df).log1p()
-    count = x.shape[-1] if observed is None else observed.sum(-1)
-    # Together with the `2 s`, which are constants, these make the two terms of the kernel whole.
-    others = (linalg.row_sums(level.depth) - deepest).to(df.dtype)
-    below = linalg.row_sums(gaps if observed is None else gaps * observed)
-    rest = torch.addcmul((df + 1) * singles, df + count, joint, value=-1)
-    return (torch.addcmul(below, df, others) / fixed).add(rest, alpha=0.5)
+    """For `count` coordinates with the quadratic `form`. Any others are at the centre."""
+    each_df = df[..., None]
+    law = Expansion(each_df.detach())
+    x, fall = quantile_at(level, each_df, law)
+    total, deepest = linalg.row_sums(level.depth), level.depth.amax(-1)
+    shares = ((level.depth - deepest[..., None]).to(df.dtype) / law.df).exp_()
+    singles = linalg.row_sums(torch.addcmul(fall, x, x / each_df).log1p())
+    joint = torch.addcdiv(fall.amin(-1), form(x * shares), df).log1p()
+    rests = torch.addcmul((df + 1) * singles, df + count, joint, value=-1)
+    # The same sum of the `s`, which are constants: (df + 1) sum(s) - (df + count) max(s).
+    others, below = ((total - part).to(df.dtype) for part in (deepest, count * deepest))
+    scales = torch.addcmul(below, df, others) / df.detach()
+    constant = _log_constant(each_df, law, count, x.shape[-1]) - half_log_det
+    return scales.add(rests, alpha=0.5) + constant
+
+
+def _log_constant(df: Tensor, law: Expansion, count: Tensor | int, dim: int) -> Tensor:
+    """The ratio of gamma functions, which fall by whole steps to that of a single coordinate."""
+    steps = torch.arange(2, dim + 2, 2, dtype=df.dtype, device=df.device)
+    rises = ((count[..., None] if isinstance(count, Tensor) else count) - steps).clamp_min(0)
+    return torch.log1p(rises / df).sum(-1) - (count - count % 2) * log_peak_ratio(df, law)[..., 0]

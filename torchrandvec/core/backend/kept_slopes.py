@@ -13,7 +13,7 @@ from .device import needs_grad
 def attach_kept_slopes(
     value: Tensor,
     inputs: Sequence[Tensor],
-    slopes: Sequence[Tensor],
+    slopes: Sequence[Tensor | None],
     recompute: Callable[..., Sequence[Tensor]],
     *constants: Tensor,
 ) -> Tensor:
@@ -22,18 +22,20 @@ def attach_kept_slopes(
     A first derivative is then one product. Only for a higher one is
     `recompute(value, *inputs, *constants)` called, which returns the same slopes in differentiable
     operations and closes over no tensor.
+    It also stands in for a slope of None, which was not expected to be asked for.
     """
     count = len(inputs) + len(constants)
+    found = [each is not None for each in slopes]
 
     def slope(index: int, value: Tensor, *tensors: Tensor) -> Tensor:
-        if needs_grad(*tensors[:count]):
+        if not found[index] or needs_grad(*tensors[:count]):
             return recompute(value, *tensors[:count])[index]
-        return tensors[count + index]
+        return tensors[count + sum(found[:index])]
 
     return attach_slopes(
         value,
         *((tensor, functools.partial(slope, index)) for index, tensor in enumerate(inputs)),
-        *((kept, _no_slope) for kept in (*constants, *slopes)),
+        *((kept, _no_slope) for kept in (*constants, *slopes) if kept is not None),
     )
 
 

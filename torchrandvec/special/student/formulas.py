@@ -24,8 +24,8 @@ class _Point:
     """What the depth of a point is made of. With `slopes`, its derivatives as well.
 
     Attributes:
-        decay: `df / 2 log(1 + point^2 / df)`.
-        excess: the depth is `decay + log(1 + excess)`.
+        log_decay: `-df / 2 log(1 + point^2 / df)`.
+        excess: the depth is `log(1 + excess) - log_decay`.
         by_x, by_df: the derivatives of the depth, times the sign of the point.
     """
 
@@ -44,23 +44,22 @@ class _Point:
             ratio = x * stretch
             square = ratio * ratio
             log_kernel = square.log1p().add(log_scale - kept, alpha=2)
-        self.sign, self.decay = x.detach().sign(), log_kernel * (df / 2)
-        shrink = (square + 1).rsqrt()
+        self.sign, self.log_decay = x.detach().sign(), log_kernel * (df / -2)
+        shrink = (square + 1).rsqrt_()
         signed = ratio * shrink
         y = signed.abs()
         if not slopes:
-            self.excess = law.excess(y) * y
+            self.excess = law.excess(y).mul_(y)
             return
         centre, excess, drift = law.excess_and_drift(y)
         self.excess = excess * y
-        hazard = (self.excess + 1) * centre
+        hazard = torch.addcmul(centre, centre, self.excess)
         self.by_x = hazard * (stretch * shrink)
-        self.by_df = (
-            torch.addcmul(self.sign * self.decay, signed, drift.sub(hazard, alpha=0.5)) / df
-        )
+        by_log_df = signed * drift.sub(hazard, alpha=0.5)
+        self.by_df = torch.addcmul(by_log_df, self.sign, self.log_decay, value=-1) / df
 
-    def both_tails(self) -> Tensor:
-        return (-self.decay).exp() / (self.excess + 1)
+    def smaller_tail(self) -> Tensor:
+        return self.log_decay.exp() / torch.add(self.excess.new_full((), 2), self.excess, alpha=2)
 
 
 class Measure(NamedTuple):
@@ -71,16 +70,16 @@ class Measure(NamedTuple):
 
 
 def _probability(point: _Point) -> Tensor:
-    return torch.addcmul((point.sign + 1).mul_(0.5), point.sign, point.both_tails(), value=-0.5)
+    return torch.addcmul((point.sign + 1).mul_(0.5), point.sign, point.smaller_tail(), value=-1)
 
 
 def _log_odds(point: _Point) -> Tensor:
-    rest = torch.rsub((-point.decay).expm1(), 2 * point.excess).log1p()
-    return (point.decay + rest) * point.sign
+    rest = (2 * point.excess).sub_(point.log_decay.expm1()).log1p_()
+    return rest.sub_(point.log_decay).mul_(point.sign)
 
 
-PROBABILITY = Measure(_probability, lambda point: point.both_tails() / 2)
-LOG_ODDS = Measure(_log_odds, lambda point: (1 - point.both_tails() / 2).reciprocal())
+PROBABILITY = Measure(_probability, _Point.smaller_tail)
+LOG_ODDS = Measure(_log_odds, lambda point: (1 - point.smaller_tail()).reciprocal())
 
 
 def level_at(measure: Measure, x: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
@@ -103,23 +102,23 @@ def level_at(measure: Measure, x: Tensor, log_scale: Tensor, df: Tensor) -> Tens
 
 
 class Level(NamedTuple):
-    """A probability as a `measure` states it, with its point's sign and depth without a graph."""
+    """A probability as a `measure` states it, with its point's side and depth without a graph."""
 
     measure: Measure
     value: Tensor
-    sign: Tensor
+    side: Tensor  # it has the sign of the point
     depth: Tensor
 
     @classmethod
     def of_probability(cls, p: Tensor) -> "Level":
         """The depth is in float64: at small `df` a copula magnifies its rounding."""
         twice = 2 * p.detach()
-        return cls(PROBABILITY, p, (twice - 1).sign(), -twice.minimum(2 - twice).double().log())
+        return cls(PROBABILITY, p, twice - 1, twice.minimum(2 - twice).double().log_().neg_())
 
     @classmethod
     def of_tails(cls, tails: Tails) -> "Level":
         log_odds = tails.log_odds
-        return cls(LOG_ODDS, log_odds, log_odds.detach().sign(), depth_of(tails))
+        return cls(LOG_ODDS, log_odds, log_odds.detach(), depth_of(tails))
 
 
 def depth_of(tails: Tails) -> Tensor:
@@ -128,41 +127,42 @@ def depth_of(tails: Tails) -> Tensor:
 
 
 class Quantile(NamedTuple):
-    """The point `x exp(log_scale)`, where `log_scale = depth / df` leaves `x` of modest size.
+    """The point `x exp(depth / df)`, which leaves `x` of modest size and gives it all the gradient.
 
-    The gradient is all in `x`. `fall` is `exp(-2 log_scale) - 1`.
+    `fall` is `exp(-2 depth / df) - 1`.
     """
 
     x: Tensor
-    log_scale: Tensor
     fall: Tensor
 
 
-def quantile_at(level: Level, df: Tensor) -> Quantile:
-    """The inverse of `level_at`, in the dtype of `df`."""
-    law, measure, value = Expansion(df.detach()), level.measure, level.value.to(df.dtype)
-    log_scale = level.depth.to(df.dtype) / law.df
-    fall = (-2 * log_scale).expm1()
-    x = law.damped_size(fall) * level.sign.to(df.dtype)
+def quantile_at(level: Level, df: Tensor, law: Expansion) -> Quantile:
+    """The inverse of `level_at`, in the dtype of `df`. `law` is the expansion of `df.detach()`."""
+    measure, (value, side, depth) = level.measure, (each.to(df.dtype) for each in level[1:])
+    fall = (depth * (-2 / law.df)).expm1_()
+    x = law.damped_lower_quantile(fall).copysign(side)
     if not needs_grad(value, df):
-        return Quantile(x, log_scale, fall)
+        return Quantile(x, fall)
 
-    def slopes(point: _Point) -> tuple[Tensor, ...]:
-        return (measure.rate(point) * point.by_x).reciprocal(), -point.by_df / point.by_x
+    def by_level(point: _Point) -> Tensor:
+        return (measure.rate(point) * point.by_x).reciprocal()
 
     def again(x: Tensor, _: Tensor, df: Tensor, log_scale: Tensor) -> tuple[Tensor, ...]:
-        return slopes(_Point(x, log_scale, Expansion(df), True))
+        point = _Point(x, log_scale, Expansion(df), True)
+        return by_level(point), -point.by_df / point.by_x
 
-    kept = slopes(_Point(x, log_scale, law, True))
-    return Quantile(attach_kept_slopes(x, (value, df), kept, again, log_scale), log_scale, fall)
+    log_scale = depth / law.df
+    point = _Point(x, log_scale, law, True)
+    kept = by_level(point) if needs_grad(value) else None, (point.by_df / point.by_x).neg_()
+    return Quantile(attach_kept_slopes(x, (value, df), kept, again, log_scale), fall)
 
 
-def log_peak_ratio(df: Tensor) -> Tensor:
-    """The logarithm of the density at zero over the normal law's."""
+def log_peak_ratio(df: Tensor, law: Expansion) -> Tensor:
+    """The logarithm of the density at zero over the normal law's; `law` is as in `quantile_at`."""
 
-    def slopes(_: Tensor, df: Tensor) -> tuple[Tensor]:
+    def again(_: Tensor, df: Tensor) -> tuple[Tensor]:
         return (Expansion(df).centre()[1] / df,)
 
-    peak, slope = Expansion(df.detach()).centre()
+    peak, slope = law.centre()
     value = (peak * math.sqrt(2 * math.pi)).log()
-    return attach_kept_slopes(value, (df,), (slope / df.detach(),), slopes)
+    return attach_kept_slopes(value, (df,), (slope / law.df,), again)

@@ -16,6 +16,7 @@ from ..branches import keeping_infinities
 from ..tails import Tails
 from . import formulas
 from .formulas import DF_COST, Level
+from .tables import Expansion
 
 # These stand for infinity: the law differs from the normal by about `x^4 / df`.
 _LARGEST_DF = {torch.float32: 1e20, torch.float64: 1e60}
@@ -98,8 +99,9 @@ class StudentT:
         """
 
         def capped(log_lower: Tensor, log_upper: Tensor, df: Tensor) -> Tensor:
-            point = formulas.quantile_at(Level.of_tails(Tails(log_lower, log_upper)), df)
-            return point.x * point.log_scale.clamp_max(_PLAIN_UP_TO).exp()
+            level, law = Level.of_tails(Tails(log_lower, log_upper)), Expansion(df.detach())
+            scale = (level.depth / law.df).clamp_max(_PLAIN_UP_TO).exp()
+            return formulas.quantile_at(level, df, law).x * scale
 
         x, df = self._map(capped, *tails), self.df.detach()
         depth = formulas.depth_of(tails).to(df.dtype)
@@ -121,10 +123,14 @@ class StudentT:
 
 def _unscaled(level: Level, df: Tensor) -> Tensor:
     """The quantile itself. Where it is infinite nothing moves, and slopes would be NaN."""
-    root = (level.depth.to(df.dtype) / (2 * df.detach())).exp()  # its square can overflow early
+    law = Expansion(df.detach())
+    root = (level.depth.to(df.dtype) / (2 * law.df)).exp_()  # its square can overflow early
     if not needs_grad(level.value, df) or surely_finite(root):
-        return formulas.quantile_at(level, df).x * root * root
+        return formulas.quantile_at(level, df, law).x * root * root
     infinite = root.isinf()
-    x = formulas.quantile_at(level._replace(depth=level.depth.masked_fill(infinite, 0)), df).x
-    finite = root.masked_fill(infinite, 1)
-    return torch.where(infinite, level.sign * root, x * finite * finite)
+    level, finite = (
+        level._replace(depth=level.depth.masked_fill(infinite, 0)),
+        root.nan_to_num(1, 1),
+    )
+    x = formulas.quantile_at(level, df, law).x * finite * finite
+    return torch.where(infinite, root.copysign(level.side), x)

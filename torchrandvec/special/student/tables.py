@@ -20,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.backend.device import tuned
+from ...core.backend.device import known_true, tuned
 from ...core.backend.tables import Table
 
 FILE = Path(__file__).with_name("tables.npz")
@@ -59,13 +59,17 @@ def _powers(series: np.ndarray, terms: int) -> np.ndarray:
 
 
 _TABLES = {torch.float32: _Tables(24, 12, 14), torch.float64: _Tables(50, 24, 34)}
+# Up to this `df` the last terms in the point are below rounding too.
+_MODERATE = 32.0
+_SHORT_TABLES = {torch.float32: _Tables(24, 9, 8), torch.float64: _Tables(50, 17, 16)}
 
 
 class Expansion:
     """The tabulated functions at a finite `df`, in its dtype and in differentiable operations."""
 
     def __init__(self, df: Tensor) -> None:
-        self.df, self._tables = df, _TABLES[df.dtype]
+        moderate = known_true(lambda: df <= _MODERATE, df)
+        self.df, self._tables = df, (_SHORT_TABLES if moderate else _TABLES)[df.dtype]
         # Products in float64 are out of the reach of TF32.
         shifted = df.double() + OFFSET
         angles = shifted.pow(-1 / 16).acos().reshape(-1)
@@ -91,16 +95,16 @@ class Expansion:
         excess, drift = _horner(powers, self._tail_variable(y)).unbind()
         return centre[0], excess, drift
 
-    def damped_size(self, fall: Tensor) -> Tensor:
-        """`|x| exp(-depth / df)`, from `fall = exp(-2 depth / df) - 1`."""
-        stretch = self._shifted / -GAP
-        t = fall * stretch
-        root = (t + 1).rsqrt()
+    def damped_lower_quantile(self, fall: Tensor) -> Tensor:
+        """`-|x| exp(-depth / df)`, from `fall = exp(-2 depth / df) - 1`. It has no derivative."""
+        gap = GAP / self._shifted
+        root = (gap - fall).rsqrt_()
         # The variable is linear in (1 + t)^(-1/8), from -1 at the centre to 1 at infinity.
-        half_span = (1 - (1 - stretch).pow(-1 / 8)) / 2
-        variable = ((1 - root.rsqrt().rsqrt()) / half_span).sub_(1)
-        powers = self._coefficients(self._tables.size) * (self.df.sqrt() * self._width)
-        return _horner(powers.unbind(), variable) * (t * root)
+        first, last = gap.pow(-1 / 8), (gap + 1).pow(-1 / 8)
+        slope = 2 / (last - first)
+        variable = root.rsqrt().rsqrt_().mul_(slope).sub_(slope * first + 1)
+        powers = self._coefficients(self._tables.size) * (self.df / GAP).sqrt()
+        return _horner(powers.unbind(), variable).mul_(root.mul_(fall))
 
     def _coefficients(self, table: Table) -> Tensor:
         rows = (table.like(self._terms) @ self._terms).to(self.df.dtype)
@@ -109,7 +113,7 @@ class Expansion:
     def _tail_variable(self, y: Tensor) -> Tensor:
         """From -1 to 1. For large `df` it spreads out the small `y` at which `x` is about 1."""
         span = 2 * (self._width + POLE)
-        return (y * span / torch.add(self._width, y, alpha=POLE)).sub_(1)
+        return torch.addcdiv(y.new_full((), -1), y * span, torch.add(self._width, y, alpha=POLE))
 
 
 def _horner(powers: Sequence[Tensor], variable: Tensor) -> Tensor:
