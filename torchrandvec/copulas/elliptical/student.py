@@ -129,17 +129,21 @@ class TCopula(EllipticalCopula):
         return df[..., None] + torch.arange(self._dim, dtype=df.dtype, device=df.device)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        return inside(self._margin.scaled_cdf(*self._draw_scores(shape, generator)))
+        margin = self._margin
+        return inside(margin.scaled_cdf(*self._draw_scores(margin, shape, generator)))
 
     def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
-        return self._margin.tails(*self._draw_scores(shape, generator))
+        margin = self._margin
+        return margin.tails(*self._draw_scores(margin, shape, generator))
 
-    def _draw_scores(self, shape: Size, generator: Generator | None) -> tuple[Tensor, Tensor]:
+    def _draw_scores(
+        self, margin: StudentT, shape: Size, generator: Generator | None
+    ) -> tuple[Tensor, Tensor]:
         """`x` as a normal vector and the logarithm of its stretch, which small `df` makes huge."""
-        half = self._finite_df / 2
-        log_stretch = (half.log() - gamma.log_gamma(half, shape, generator)) / 2
+        half = margin.df / 2
+        log_stretch = (half.log() - gamma.log_gamma(half, (*shape, 1), generator)) / 2
         z = noise.normal(shape + self.event_shape, self._like, generator)
-        return linalg.strided_matvec(self._scale_tril, z), log_stretch[..., None]
+        return linalg.strided_matvec(self._scale_tril, z), log_stretch
 
     def _draw_given(
         self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None

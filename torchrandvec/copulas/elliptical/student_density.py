@@ -27,14 +27,15 @@ def of_sides(log_lower: Tensor, log_upper: Tensor) -> Level:
 def log_density(read: Callable[..., Level], df: Tensor, tril: Tensor, *rows: Tensor) -> Tensor:
     """The log density at the point `read(*rows)`."""
 
-    def block(df: Tensor, tril: Tensor, *columns: Tensor) -> Tensor:
-        level, dim = read(*(longest_innermost(each[..., 0]) for each in columns)), tril.shape[-1]
-        form = functools.partial(triangular.mahalanobis, tril)
-        return _log_density(level, df[..., 0, 0], form, linalg.half_log_det(tril), dim)
+    def block(df: Tensor, tril: Tensor, *rows: Tensor) -> Tensor:
+        level, form = (
+            read(*map(longest_innermost, rows)),
+            functools.partial(triangular.mahalanobis, tril),
+        )
+        return _log_density(level, df, form, linalg.half_log_det(tril), dim)
 
-    tensors = df[..., None, None], tril, *(each[..., None] for each in rows)
-    extra = DF_COST * df.numel()
-    return map_long_axis(block, *tensors, cost=tril.shape[-1], extra=extra, event_dim=2)
+    dim, extra, events = tril.shape[-1], DF_COST * df.numel(), (0, 2, *[1] * len(rows))
+    return map_long_axis(block, df, tril, *rows, cost=dim, extra=extra, event_dims=events)
 
 
 def log_observed(df: Tensor, tril: Tensor, tails: Tails, observed: Tensor) -> Tensor:
@@ -62,17 +63,18 @@ def _log_density(
     total, deepest = linalg.row_sums(level.depth), level.depth.amax(-1)
     shares = ((level.depth - deepest[..., None]).to(df.dtype) / law.df).exp_()
     singles = linalg.row_sums(torch.addcmul(fall, x, x / each_df).log1p())
-    joint = torch.addcdiv(fall.amin(-1), form(x * shares), df).log1p()
-    rests = torch.addcmul((df + 1) * singles, df + count, joint, value=-1)
-    # The same sum of the `s`, which are constants: (df + 1) sum(s) - (df + count) max(s).
+    joint = (form(x * shares) / df + fall.amin(-1)).log1p()
+    # (df + 1) (sum(s) + singles / 2) - (df + count) (max(s) + joint / 2), with `s` constant.
     others, below = ((total - part).to(df.dtype) for part in (deepest, count * deepest))
-    scales = torch.addcmul(below, df, others) / df.detach()
-    constant = _log_constant(each_df, law, count, x.shape[-1]) - half_log_det
-    return scales.add(rests, alpha=0.5) + constant
+    fixed = df.detach()
+    by_df = (others / fixed).add(singles - joint, alpha=0.5)
+    rest = (below / fixed).add(singles - count * joint, alpha=0.5)
+    return df * by_df + rest + _log_constant(each_df, law, count, x.shape[-1]) - half_log_det
 
 
 def _log_constant(df: Tensor, law: Expansion, count: Tensor | int, dim: int) -> Tensor:
     """The ratio of gamma functions, which fall by whole steps to that of a single coordinate."""
     steps = torch.arange(2, dim + 2, 2, dtype=df.dtype, device=df.device)
     rises = ((count[..., None] if isinstance(count, Tensor) else count) - steps).clamp_min(0)
-    return torch.log1p(rises / df).sum(-1) - (count - count % 2) * log_peak_ratio(df, law)[..., 0]
+    single = log_peak_ratio(df, law).squeeze(-1)
+    return torch.log1p(rises / df).sum(-1) - (count - count % 2) * single

@@ -1,7 +1,7 @@
 """Work on a batch whose parameters vary along its short axes, with or without gradients."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -30,17 +30,18 @@ def map_long_axis(
     *tensors: Tensor,
     cost: int = 1,
     extra: int = 0,
-    event_dim: int = 0,
+    event_dims: Sequence[int] = (),
 ) -> Tensor:
     """`function(*tensors)` in blocks along the longest batch axis. Nothing is expanded.
 
     Args:
-        function: maps tensors with `event_dim` axes after their batch to one number for each
-            member of the broadcast batch.
+        function: gives one number for each member of the broadcast batch.
         cost: how many numbers its temporaries hold for each member.
         extra: how many more they hold in all.
+        event_dims: for each tensor, how many axes follow its batch; by default none.
     """
-    batches = [each.shape[: each.dim() - event_dim] for each in tensors]
+    events = event_dims or [0] * len(tensors)
+    batches = [each.shape[: each.dim() - count] for each, count in zip(tensors, events)]
     shape = broadcast_shapes({str(i): each for i, each in enumerate(batches)})
     rows = max(shape, default=0)
     if rows < 2:
@@ -51,7 +52,7 @@ def map_long_axis(
         return function(*tensors)
     axis = shape.index(rows) - len(shape)
     parts = [
-        tensor.split(step, axis - event_dim)
+        tensor.split(step, len(batch) + axis)
         if len(batch) >= -axis and batch[axis] > 1
         else itertools.repeat(tensor)
         for tensor, batch in zip(tensors, batches)

@@ -164,5 +164,4 @@ def log_peak_ratio(df: Tensor, law: Expansion) -> Tensor:
         return (Expansion(df).centre()[1] / df,)
 
     peak, slope = law.centre()
-    value = (peak * math.sqrt(2 * math.pi)).log()
-    return attach_kept_slopes(value, (df,), (slope / law.df,), again)
+    return attach_kept_slopes(peak.log(), (df,), (slope / law.df,), again)

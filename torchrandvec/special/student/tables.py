@@ -13,6 +13,7 @@ range. A product with the terms in `df` turns it into a polynomial in the point.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -78,9 +79,9 @@ class Expansion:
         self._width = self._shifted.rsqrt()
 
     def centre(self) -> tuple[Tensor, Tensor]:
-        """The density at zero, and the derivative of its logarithm in `log df`."""
+        """The density at zero over the normal law's, and the slope of its logarithm in `log df`."""
         excess, drift = self._coefficients(self._tables.centre).unbind()
-        return excess * self._width * self.df.sqrt() / 2, drift / excess - 0.5
+        return excess * (self.df / self._shifted * (math.pi / 2)).sqrt(), drift / excess - 0.5
 
     def excess(self, y: Tensor) -> Tensor:
         """`df w excess`."""
