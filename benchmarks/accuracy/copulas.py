@@ -27,6 +27,17 @@ def clayton_slope(theta, *u):
     return torch.autograd.grad(rv.ClaytonCopula(theta, len(u)).log_prob(list(u)), theta)[0]
 
 
+def student_slope(df, rho, *u):
+    df = df.clone().requires_grad_()
+    return df.detach() * torch.autograd.grad(elliptical(df, rho).log_prob(list(u)), df)[0]
+
+
+def exact_student_slope(df, rho, *u):
+    h, matrix = mpmath.mpf(1e-15), [[1, rho], [rho, 1]]
+    up, down = (oracles.elliptical_log_density(u, matrix, df * (1 + step)) for step in (h, -h))
+    return (up - down) / (2 * h)
+
+
 def sweep():
     rows = []
 
@@ -59,6 +70,14 @@ def sweep():
             lambda df, rho, *u: elliptical(df, rho).log_prob(list(u)),
             [representable([df, rho, *u]) for df, rho, u in grid],
             lambda df, rho, *u: oracles.elliptical_log_density(u, [[1, rho], [rho, 1]], df),
+        )
+        grid = itertools.product(degrees[:-1], [-0.9, 0.99], PAIRS)
+        add(
+            "its derivative in log df",
+            "df 0.01 to 1000",
+            student_slope,
+            [representable([df, rho, *u]) for df, rho, u in grid],
+            exact_student_slope,
         )
     with mpmath.workdps(20):
         grid = itertools.product([0.3, 1, 4.5, 30, math.inf], [-0.9, 0.3, 0.9999], PAIRS)

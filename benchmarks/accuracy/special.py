@@ -1,6 +1,6 @@
 """The incomplete gamma, beta and t functions and their inverses, against mpmath.
 
-Every error is the worst over the plain path, the tables and the polynomials.
+Every error is the worst over the plain path and the routes that a CPU takes for shared shapes.
 """
 
 import functools
@@ -92,7 +92,7 @@ BETA = Family(("betainc", "betaincinv"), exact_beta, lambda a, b: [0.5, 3 / b, 1
 STUDENT = Family(
     ("student_t_cdf", "student_t_icdf"),
     exact_student,
-    lambda df: [-(df**0.5), -((6 * df / max(df - 6, 1)) ** 0.5)],
+    lambda df: [-(df**0.5), -1e9 * df**0.5],
     shapes_first=False,
 )
 
@@ -207,7 +207,7 @@ SWEEPS = [
         "a, b from 1e-12 to 1e12",
         [(1e-12, 1e-10), (1e-12, 5), (5, 1e-12), (1e-8, 1e12), (2.5, 1e12), (1e5, 4), (1e9, 3e9)],
     ),
-    (STUDENT, "df from 1e-3 to 1e15", [(df,) for df in (*MODERATE, 1e5, 1e9, 1e15)]),
+    (STUDENT, "df from 1e-3 to 1e15", [(df,) for df in (*MODERATE, 32, 1e5, 1e9, 1e15)]),
 ]
 
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pyvinecopulib as pv
+import torch
 from statsmodels.distributions.copula import api as sm
 
 import torchrandvec as rv
@@ -11,6 +12,7 @@ from torchrandvec.core import noise
 from torchrandvec.core.noise import gamma
 
 from ..row import Row, Work, same_law, same_values
+from .directional import training_step
 from .matrix import covariance
 
 DF, THETA = 4.5, 2.0
@@ -22,6 +24,14 @@ def correlation(d):
     matrix = matrix / np.outer(size, size)
     np.fill_diagonal(matrix, 1)
     return matrix
+
+
+def correlations(count, d):
+    """Different float32 matrices, the same in every call."""
+    root = torch.randn(count, d, 2 * d, generator=torch.Generator().manual_seed(0))
+    rows = torch.nn.functional.normalize(root, dim=-1)
+    matrices = (rows @ rows.mT + torch.eye(d) / 2) / 1.5
+    return (matrices + matrices.mT) / 2
 
 
 def gaussian(d, setting):
@@ -69,6 +79,56 @@ def density(family, d, n, setting):
     return Work(lambda: build().log_prob(u), peers, same_values)
 
 
+def usable(ours, theirs):
+    """The baseline is another law, so the gradients of both only have to be usable."""
+    assert all(each.isfinite().all() and each.any() for each in (*ours, *theirs))
+
+
+def beside_gaussian(build, count, d, setting):
+    """`build(cls, parameters)` for the t copula, with a `df` for each matrix, and the Gaussian."""
+    matrices = correlations(count, d).to(setting.device)
+    df = torch.linspace(3, 8, count, device=setting.device)
+    baseline = {"our Gaussian copula (baseline)": build(rv.GaussianCopula, [matrices])}
+    return Work(build(rv.TCopula, [df, matrices]), baseline, usable)
+
+
+def training(setting):
+    build = partial(training_step, validate=setting.validate)
+    return beside_gaussian(build, 256 * setting.scale, 4, setting)
+
+
+def mixture_scores(setting):
+    generator = torch.Generator().manual_seed(0)
+    u = rv.TCopula(DF, correlations(1, 10)).sample((4096 * setting.scale,), generator=generator)
+    u, weights = (
+        u.to(setting.device),
+        torch.rand(len(u), 32, generator=generator).to(setting.device),
+    )
+
+    def build(cls, parameters):
+        parameters = [each.clone().requires_grad_() for each in parameters]
+
+        def score():
+            scores = cls(*parameters, validate_args=setting.validate).log_prob(u)
+            return torch.autograd.grad(scores, parameters, weights)
+
+        return score
+
+    return beside_gaussian(build, 32, 10, setting)
+
+
+def fit(setting):
+    u = rv.TCopula(DF, setting.tensor(correlation(200))).sample((10_000 * setting.scale,))
+
+    def fitted(df):
+        return rv.TCopula.fit(u, df, validate_args=setting.validate).correlation_matrix
+
+    def check(ours, theirs):
+        np.testing.assert_allclose(ours, theirs, atol=0.01)
+
+    return Work(partial(fitted, None), {"df held (baseline)": partial(fitted, DF)}, check)
+
+
 ROWS = [
     Row("Gaussian copula draws, d 10, n 1e5", 2.5, partial(draws, gaussian, 10, 100_000)),
     Row("Gaussian copula density, d 10, n 1e5", 4, partial(density, gaussian, 10, 100_000)),
@@ -76,6 +136,14 @@ ROWS = [
     Row("t copula density, df 4.5, d 10, n 1e5", 10, partial(density, student, 10, 100_000)),
     Row("t copula draws, df 4.5, d 2, n 5e5", 5, partial(draws, student, 2, 500_000)),
     Row("t copula density, df 4.5, d 2, n 5e5", 10, partial(density, student, 2, 500_000)),
+    Row("t copula training step, 256 sets, d 4, float32", 0.3, training, needs_grad=True),
+    Row(
+        "t copula mixture scores with backward, 4096 x 32, d 10, float32",
+        0.05,
+        mixture_scores,
+        needs_grad=True,
+    ),
+    Row("t copula fit, d 200, n 1e4", 0.12, fit),
     Row("Clayton copula draws, d 10, n 1e5", 1.5, partial(draws, clayton, 10, 100_000)),
     Row("Clayton copula density, d 10, n 1e5", 2.5, partial(density, clayton, 10, 100_000)),
 ]

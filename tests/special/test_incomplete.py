@@ -56,7 +56,7 @@ def test_the_t_cdf_and_its_derivative_in_df(dtype):
 
 
 @pytest.mark.parametrize("df", [0.3, 1, 2, 4.5, 30, 1e4, 1e15, math.inf])
-def test_polynomials_for_one_df_keep_the_tail(df):
+def test_the_t_functions_keep_the_tail(df):
     x = rv.special.student_t_icdf(P, df)
     oracle = stats.norm() if df > 1e14 else stats.t(df)
     tolerance = {"rtol": 1e-10, "atol": 0}

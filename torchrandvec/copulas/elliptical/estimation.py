@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,7 +28,15 @@ _LINEAR_FROM = 20.0
 _END = math.asinh(_LINEAR_FROM / SMALLEST_DF)
 _START, _FIRST_STRIDE, _LONGEST_STRIDE = 1.8, 0.3, 1.5
 _DIFFERENCE = 1e-4  # half the base of a slope
-_LAST_STRIDE = 1e-5  # after a secant step this short, about 1e-8 is left
+_LAST_STRIDE = 1e-4  # after a step this short, about its square is left
+
+
+class _Probe(NamedTuple):
+    """The profile likelihood at one `df` for each data set."""
+
+    place: Tensor
+    value: Tensor
+    slope: Tensor
 
 
 class Likelihood:
@@ -57,27 +66,23 @@ class Likelihood:
         return self._best_factor(x.mT, df, start.expand(*x.shape[:-2], -1, -1))
 
     def student_df_and_factor(self) -> tuple[Tensor, Tensor]:
-        """The secant method, kept within a bracket, on the slope of the profile likelihood.
+        """Newton's method on the profile likelihood, kept within a bracket.
 
-        At the best factor that slope is the partial one, and each factor starts from the last.
+        At the best factor its slope is the partial one, and each factor starts from the last.
         """
         tril = self._start
         place = tril.new_full(tril.shape[:-2], _START)
         low, high, moving = place - math.inf, place + math.inf, place > 0
-        last: tuple[Tensor, Tensor] | None = None
+        last: _Probe | None = None
         for _ in range(_MOST_STEPS):
             tril = self.student_factor(_df_at(place), tril)
-            up, down = (self._mean(_df_at(place + h), tril) for h in (_DIFFERENCE, -_DIFFERENCE))
-            rise = up - down
-            low, high = torch.where(rise > 0, place, low), torch.where(rise > 0, high, place)
-            stride = rise.sign() * (_FIRST_STRIDE if last is None else _LONGEST_STRIDE)
-            if last is not None:
-                bend = (rise - last[1]) / (place - last[0])
-                stride = torch.where(bend < 0, -rise / bend, stride)
-            trial = place + stride.clamp(-_LONGEST_STRIDE, _LONGEST_STRIDE)
+            here = self._probe(place, tril)
+            rising = here.slope > 0
+            low, high = torch.where(rising, place, low), torch.where(rising, high, place)
+            trial = place + _stride(last, here)
             trial = torch.where((trial < low) | (trial > high), (low + high) / 2, trial)
-            last, place = (place, rise), torch.where(moving, trial.clamp(_DIFFERENCE, _END), place)
-            moving = (place - last[0]).abs() > _LAST_STRIDE
+            last, place = here, torch.where(moving, trial.clamp(_DIFFERENCE, _END), place)
+            moving = (place - last.place).abs() > _LAST_STRIDE
             if not moving.any():
                 break
         df = torch.where(place < _END, _df_at(place), SMALLEST_DF)
@@ -86,14 +91,18 @@ class Likelihood:
 
     def held_by_penalty(self, tril: Tensor) -> Tensor:
         """Where the penalty, and not the data, has set the smallest variance."""
-        return self._ridge / 2 * linalg.sum_of_squares(linalg.invert_lower(tril)) > 0.02
+        return self._penalty(tril) > 0.02
 
-    def _mean(self, df: Tensor, tril: Tensor) -> Tensor:
-        """The mean log density of each data set."""
-        df = df.clamp_max(GAUSSIAN_DF)
-        if df.dim():
-            df, tril = df[..., None], tril[..., None, :, :]
-        return density.log_density(density.of_sides, df, tril, *self._tails).mean(-1)
+    def _penalty(self, tril: Tensor) -> Tensor:
+        return self._ridge / 2 * linalg.sum_of_squares(linalg.invert_lower(tril))
+
+    def _probe(self, place: Tensor, tril: Tensor) -> _Probe:
+        def mean(df: Tensor) -> Tensor:
+            law = (df[..., None], tril[..., None, :, :]) if df.dim() else (df, tril)
+            return density.log_density(density.of_sides, *law, *self._tails).mean(-1)
+
+        up, down = (mean(_df_at(place + h)) for h in (_DIFFERENCE, -_DIFFERENCE))
+        return _Probe(place, (up + down) / 2 - self._penalty(tril), (up - down) / (2 * _DIFFERENCE))
 
     def _best_factor(self, scores: Tensor, df: Tensor, tril: Tensor) -> Tensor:
         """The factor `L` under which the columns `scores`, `(..., d, n)`, are likeliest.
@@ -140,7 +149,17 @@ class Likelihood:
 
 
 def _df_at(place: Tensor) -> Tensor:
-    return _LINEAR_FROM / place.sinh()
+    return (_LINEAR_FROM / place.sinh()).clamp_max(GAUSSIAN_DF)
+
+
+def _stride(last: _Probe | None, here: _Probe) -> Tensor:
+    """Newton's step, with the curvature of the cubic through both probes."""
+    if last is None:
+        return here.slope.sign() * _FIRST_STRIDE
+    run = here.place - last.place
+    bend = (4 * here.slope + 2 * last.slope - 6 * (here.value - last.value) / run) / run
+    stride = torch.where(bend < 0, -here.slope / bend, here.slope.sign() * _LONGEST_STRIDE)
+    return stride.clamp(-_LONGEST_STRIDE, _LONGEST_STRIDE)
 
 
 def _shortened(step: Tensor, direction: Tensor) -> Tensor:

@@ -60,7 +60,8 @@ def student_t_icdf(p: TensorLike, df: TensorLike) -> Tensor:
 class StudentT:
     """The standard t law, computed in the dtype of `df`. Nothing is validated.
 
-    In float32 a tail probability `p` has a relative error of about `2e-7 (1 - log p)`.
+    In float32 a tail probability `p` has a relative error of up to `3e-7 (1 - log p)`, and a
+    quantile is that of a probability within `8e-7 (1 - log p)` of `p`.
 
     For small `df` a point overflows long before its tail underflows. Methods therefore also take
     or give it as `x * exp(log_scale)`. Unlike a sign with `log |x|`, which is the special case

@@ -1,0 +1,120 @@
+"""The t copula's density for batches of `df`, and both copulas under many sets of parameters."""
+
+import contextlib
+import math
+
+import mpmath
+import pytest
+import torch
+from torch.autograd import gradgradcheck
+from torch.testing import assert_close
+
+import torchrandvec as rv
+from benchmarks.costs import measure
+from benchmarks.rows.copulas import correlation, correlations
+from tests.copulas import oracles
+from tests.support.tf32 import TF32
+from torchrandvec.core.backend.device import accelerator_path
+
+DEGREES = [1 / 64, 0.75, 6, 200]
+POINT = [2.0**-20, 0.5, 0.875, 1.0625 * 2.0**-20, 0.25]
+
+
+@pytest.fixture(scope="module", params=[4, 5])
+def reference(request):
+    """A matrix and a point, and for each df the log density and its slope in `log df`."""
+    matrix, u = torch.tensor(correlation(request.param)).float(), POINT[: request.param]
+    with mpmath.workdps(40):
+        h = mpmath.mpf(1e-12)
+        sides = [
+            [oracles.elliptical_log_density(u, matrix.tolist(), df * (1 + s)) for s in (h, -h)]
+            for df in DEGREES
+        ]
+        exact = [[float((up + down) / 2), float((up - down) / (2 * h))] for up, down in sides]
+    return matrix, u, *torch.tensor(exact, dtype=torch.float64).T
+
+
+@pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+def test_density_and_its_slope_in_df_against_mpmath(reference, dtype, path):
+    matrix, u, values, slopes = reference
+    df = torch.tensor(DEGREES, dtype=dtype, requires_grad=True)
+    with path():
+        got = rv.TCopula(df, matrix.to(dtype)).log_prob(u)
+    tolerance = 4e-6 if dtype == torch.float32 else 1e-13
+    assert_close(got.double(), values, rtol=tolerance, atol=tolerance)
+    by_log_df = torch.autograd.grad(got.sum(), df)[0] * df
+    assert_close(by_log_df.double(), slopes, rtol=5 * tolerance, atol=5 * tolerance)
+
+
+def test_second_derivatives_at_the_centre_and_at_tied_extremes():
+    u = torch.tensor([[0.5, 0.5, 0.5], [0.25, 0.75, 0.5], [0.1, 0.1, 0.6]], dtype=torch.float64)
+    df, tril = u.new_tensor([3, 0.3, 40]), torch.linalg.cholesky(torch.tensor(correlation(3)))
+
+    def score(df, tril, u):
+        return rv.TCopula(df, scale_tril=tril.tril(), validate_args=False).log_prob(u)
+
+    assert gradgradcheck(score, [each.requires_grad_() for each in (df, tril, u)], fast_mode=True)
+
+
+@pytest.mark.parametrize("shared", [False, True], ids=["own df", "one df"])
+def test_a_mixture_in_blocks_agrees_with_each_component_alone(shared):
+    u = torch.rand(3000, 6, dtype=torch.float64, requires_grad=True)
+    matrices = correlations(16, 6).double().requires_grad_()
+    df = (u.new_tensor(4) if shared else torch.logspace(-1, 2, 16).double()).requires_grad_()
+    weights = torch.rand(3000, 16, dtype=torch.float64)
+    together = rv.TCopula(df, matrices).log_prob(u[:, None])
+    alone = [rv.TCopula(*each).log_prob(u) for each in zip(df.expand(16), matrices)]
+    found = [
+        (scores, *torch.autograd.grad(scores, (df, matrices, u), weights))
+        for scores in (together, torch.stack(alone, -1))
+    ]
+    assert_close(*found, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("arguments", [(), (4.5,)], ids=["gaussian", "t"])
+def test_many_correlation_matrices_take_the_memory_of_their_scores(arguments):
+    u, matrices = torch.rand(2048, 1, 16).clamp_min(1e-6), correlations(256, 16).requires_grad_()
+    family = rv.TCopula if arguments else rv.GaussianCopula
+
+    def step():
+        family(*arguments, matrices, validate_args=False).log_prob(u).sum().backward()
+
+    assert measure(step, warm_up=False).peak < 4 * 2048 * 256 * 16  # one array of n K d
+
+
+@pytest.mark.parametrize("count", [3, 70_000])
+def test_one_seed_gives_one_draw_with_and_without_gradients(count):
+    law = rv.TCopula(torch.tensor([0.05, 4.5], requires_grad=True), correlations(2, 4))
+    draws = [
+        draw((count,), generator=torch.Generator().manual_seed(1))
+        for draw in (law.sample, law.rsample)
+    ]
+    assert_close(*draws, rtol=1e-4, atol=0)
+
+
+def test_tf32_leaves_draws_and_correlations_valid_and_densities_close():
+    law = rv.TCopula(4.5, scale_tril=torch.linalg.cholesky(correlations(8, 5)))
+    with accelerator_path(), TF32():
+        u = law.sample((500,))
+        rounded = rv.TCopula(4.5, law.correlation_matrix).log_prob(u)
+    assert_close(rounded, law.log_prob(u), rtol=0, atol=0.05)
+
+
+def test_the_cdf_and_the_transforms_follow_df_under_the_tracer():
+    def results(df, matrix, u):
+        law = rv.TCopula(df, matrix)
+        pair = law.marginal([0, 2]).cdf(u[:, :2])
+        return law.cdf(u, num_points=64), pair, law.rosenblatt(u), law.inverse_rosenblatt(u)
+
+    def inputs(df, member, u):
+        return torch.tensor(df, requires_grad=True), correlations(2, 3)[member], torch.tensor(u)
+
+    first = inputs(20.0, 0, [[0.2, 0.5, 0.7]])
+    traced = torch.jit.trace(results, first, check_trace=False)
+    for df in (0.02, 500.0, math.inf):
+        later = inputs(df, 1, [[0.9, 0.3, 0.01]])
+        with torch.jit.optimized_execution(False):
+            found = traced(*later), results(*later)
+        slopes = [torch.autograd.grad(sum(map(torch.sum, each)), later[0]) for each in found]
+        assert_close(*found)
+        assert_close(*slopes)
