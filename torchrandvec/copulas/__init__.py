@@ -8,7 +8,9 @@ from .independence import IndependenceCopula
 from .joint.distribution import CopulaDistribution
 from .ranks.statistics import kendall_tau, pearson, pseudo_observations, spearman_rho
 from .rotated import RotatedCopula
+from .selection import select_copula
 from .survival import SurvivalCopula
+from .vine import VineCopula
 
 __all__ = [
     "ClaytonCopula",
@@ -22,8 +24,10 @@ __all__ = [
     "RotatedCopula",
     "SurvivalCopula",
     "TCopula",
+    "VineCopula",
     "kendall_tau",
     "pearson",
     "pseudo_observations",
+    "select_copula",
     "spearman_rho",
 ]

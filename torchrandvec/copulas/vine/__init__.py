@@ -1,0 +1,3 @@
+"""Regular vines: a copula of any dimension, built from copulas of pairs."""
+
+from .distribution import VineCopula
