@@ -1,4 +1,4 @@
-"""The Bessel functions and the von Mises-Fisher and Bingham normalisers, against mpmath."""
+"""The Bessel functions and the normalisers of laws on the sphere, against mpmath."""
 
 import functools
 import math
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 import torchrandvec as rv
+from torchrandvec.directional.around import Angle
 from torchrandvec.directional.von_mises_fisher.angle import angle_slope
 
 DTYPES = (torch.float64, torch.float32)
@@ -94,6 +95,22 @@ def vmf_errors(dims, count, dtype):
     return np.max(errors, 0)
 
 
+def power_spherical_errors(dims, count, dtype):
+    """The same for the power spherical law."""
+    errors = []
+    for dim in dims:
+        half, pole = mpmath.mpf(dim - 1) / 2, torch.eye(1, dim, dtype=dtype)[0]
+        points, exact = representable([0, *np.logspace(-6, 12, count), dim / 3, dim]), []
+        with mpmath.workdps(DIGITS):
+            for k in points:
+                a, b = half + k, 2 * half + k
+                peak = mpmath.loggamma(b) - mpmath.loggamma(a) - half * mpmath.log(4 * mpmath.pi)
+                exact.append([peak, *(mpmath.psi(n, b) - mpmath.psi(n, a) for n in (0, 1))])
+        got = with_derivatives(lambda k, x=pole: rv.PowerSpherical(x, k).log_prob(x), points, dtype)
+        errors.append(list(map(error, got, np.array(exact).T, (1, 0, 0))))
+    return np.max(errors, 0)
+
+
 @functools.cache
 def exact_angle_slope(haversine, k, dim):
     """`-(dF/dk) / f`, as an integral over the nearer tail."""
@@ -119,7 +136,11 @@ def angle_slope_errors(dims, concentrations, dtype):
             x = rv.VonMisesFisher(pole, k).sample((10_000,), generator=generator.manual_seed(0))
             points = ((x - pole).square().sum(-1) / 4).sort().values[[0, 4000, 6000, -1]]
             exact = [exact_angle_slope(each, k, dim) for each in points.tolist()]
-            got = angle_slope((points / (1 - points)).sqrt(), torch.tensor(k, dtype=dtype), dim)
+            got = angle_slope(
+                Angle(1 - 2 * points, 2 * (points - points**2).sqrt()),
+                torch.tensor(k, dtype=dtype),
+                dim,
+            )
             errors.append(error(got.numpy(), exact, np.abs(exact).max()))
     return [np.max(errors)]
 
@@ -204,6 +225,11 @@ def sweep():
                 [2, 3, 4, 6, 12, 64, 768],
                 [0, 0.5, 3, 8, 20, 60, 500, 1e4, 1e10],
             ),
+        ),
+        (
+            ["power spherical log normaliser", "its derivative in the concentration", "its second"],
+            "d 2 to 10000, concentration 0 to 1e12",
+            functools.partial(power_spherical_errors, [2, 3, 4, 7, 16, 64, 768, 10000], 45),
         ),
         (
             ["Bingham log normaliser", "its derivative", "its second"],

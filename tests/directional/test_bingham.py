@@ -8,9 +8,9 @@ from torch.testing import assert_close
 
 import torchrandvec as rv
 from benchmarks.accuracy.directional import bingham_errors, exact_two_level
+from benchmarks.costs import Meter
 from tests.directional.support import direction, double, pole_positions, sphere_grid
 from tests.support.cases import covariance, seeded
-from tests.support.dispatch import OperationLog
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
 from torchrandvec.core.backend.device import accelerator_path
@@ -218,11 +218,11 @@ def test_from_eigen_takes_axes_in_columns():
 def test_a_draw_and_its_density_share_one_decomposition_until_the_matrix_changes():
     matrix = rotated([0, -5, -20]).requires_grad_()
     law = rv.Bingham(matrix)
-    with OperationLog() as log:
+    with Meter() as meter:
         with torch.inference_mode():
             law.sample()
         law.log_prob(x := law.rsample((3,))).sum().backward()
-    assert sum("eigh" in str(each) for each in log.operations) == 1
+    assert meter.ops["_linalg_eigh"] == 1
     matrix.data.mul_(2)  # which no version counter shows
     assert torch.equal(law.log_prob(x), rv.Bingham(matrix.clone()).log_prob(x))
 
@@ -231,10 +231,9 @@ def test_a_device_decomposes_again_only_after_an_update():
     matrix, x = rotated([0, -5, -20]).requires_grad_(), direction(2, 3)
     with accelerator_path():
         law = rv.Bingham(matrix, validate_args=False)
-        with OperationLog() as log:
+        with Meter() as meter:
             (law.log_prob(law.expand([2]).rsample()) + law.entropy()).sum().backward()
-        assert sum("eigh" in str(each) for each in log.operations) == 1
-        assert log.synchronizations == []
+        assert meter.waits == {"_linalg_eigh": 1}
         torch.optim.SGD([matrix], 1.0).step()
         assert_close(law.log_prob(x), rv.Bingham(matrix.clone()).log_prob(x))
 

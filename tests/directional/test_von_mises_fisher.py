@@ -1,5 +1,6 @@
 import contextlib
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -16,6 +17,10 @@ from tests.support.cases import seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
 from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.directional.von_mises_fisher.normalizer import log_peak, tabulated_log_peak
+from torchrandvec.special.bessel.first_kind import ratio_complement
+
+paths = pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
 
 
 def mean_cosine(dim, k):
@@ -44,15 +49,28 @@ def angle_cdf(dim, k):
         (10, 1e10, 95.3458823866775),
     ],
 )
-@pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+@paths
 def test_density_at_the_mean(dim, k, expected, path, dtype):
     loc = direction(dim).to(dtype)
     with path():
         assert_right(rv.VonMisesFisher(loc, k).log_prob(loc), expected)
 
 
-def test_normaliser_and_derivatives_against_mpmath(dtype):
-    assert vmf_errors([2, 7, 64], 8, dtype).max() < (1e-11 if dtype == torch.float64 else 1e-6)
+@paths
+def test_normaliser_and_derivatives_against_mpmath(path, dtype):
+    with path():
+        errors = vmf_errors([2, 7, 64], 8, dtype)
+    assert errors.max() < (1e-11 if dtype == torch.float64 else 1e-6)
+
+
+@paths
+@pytest.mark.parametrize("dim", [2, 3, 4, 10, 44, 64, 10_000])
+def test_the_table_agrees_with_the_expansions(dim, path):
+    k = double([0, *np.geomspace(1e-6, 1e20, 2000), *np.linspace(0, 1.5 * dim + 30, 2000)])
+    with path():
+        peak, slope = tabulated_log_peak(dim, k)
+    assert_close(peak, log_peak(dim, k), rtol=1e-13, atol=1e-13 * dim)
+    assert_close(slope, ratio_complement(dim / 2 - 1, k), rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize("dim", [2, 3, 5, 40])
@@ -87,17 +105,15 @@ def test_tight_laws_keep_their_digits(dtype):
 
 @pytest.mark.parametrize("dim", [2, 3, 4, 9, 100])
 @pytest.mark.parametrize("batched", [False, True])
-def test_the_angle_has_its_law(dim, batched, dtype):
+@paths
+def test_the_angle_has_its_law(dim, batched, path, dtype):
     loc, concentrations = direction(dim).to(dtype), [0, 0.5 * dim, 40.0 * dim, 1e8]
-    count = 400_000 // (dim + 16)
-    if batched:
-        draws = (
-            rv.VonMisesFisher(loc, concentrations).sample((count,), generator=seeded()).unbind(1)
-        )
-    else:
-        draws = [
-            rv.VonMisesFisher(loc, k).sample((count,), generator=seeded()) for k in concentrations
-        ]
+
+    def sample(k):
+        with path():
+            return rv.VonMisesFisher(loc, k).sample((400_000 // (dim + 16),), generator=seeded())
+
+    draws = sample(concentrations).unbind(1) if batched else map(sample, concentrations)
     for k, x in zip(concentrations, draws):
         assert (x.norm(dim=-1) - 1).abs().max() < 30 * torch.finfo(dtype).eps
         angle = 2 * ((x.double() - loc).norm(dim=-1) / 2).clamp_max(1).asin()
@@ -196,6 +212,18 @@ def test_ten_thousand_dimensions(dtype):
     law = rv.VonMisesFisher(direction(10_000).to(dtype), 5000)
     x = law.sample((100,), generator=seeded())
     assert_mean(-law.log_prob(x).double(), law.entropy(), "entropy")
+
+
+@pytest.mark.parametrize("cls", [rv.VonMisesFisher, rv.PowerSpherical])
+def test_a_column_of_concentrations_is_warned_of(cls):
+    loc, column = direction(64, 8), torch.ones(64, 1)
+    with pytest.warns(UserWarning, match=r"\(64, 64\).*concentration.squeeze\(-1\)") as caught:
+        assert cls(loc, column).sample().shape == (64, 64, 8)
+    assert [each.filename for each in caught] == [__file__]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert cls(loc, column.squeeze(-1)).batch_shape == (64,)
+        assert cls(loc.unsqueeze(0), column).batch_shape == (64, 64)
 
 
 def test_fit_to_the_pole_positions():

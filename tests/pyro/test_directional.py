@@ -97,3 +97,56 @@ def test_nuts_on_a_bingham_prior_matches_exact_draws():
         return x[..., :, None] * x[..., None, :]
 
     assert_chain_mean(products(nuts(bingham_model)), products(prior.sample((200_000,))).mean(0))
+
+
+def traced_divergence(guide_of, rows, traced_at, used_at, steps):
+    """The mean loss a row under a uniform prior, from a trace made at another concentration."""
+
+    def uniform_model():
+        with pyro.plate("rows", rows):
+            pyro.sample("direction", rv.UniformSphere(5))
+
+    def guide():
+        concentration = pyro.param("concentration", torch.full((rows,), traced_at))
+        with pyro.plate("rows", rows):
+            pyro.sample("direction", guide_of(concentration))
+
+    elbo = infer.JitTrace_ELBO(max_plate_nesting=1)
+    elbo.loss_and_surrogate_loss(uniform_model, guide)
+    concentration = pyro.param("concentration")
+    with torch.no_grad():
+        concentration.fill_(used_at)
+    losses = [elbo.loss_and_surrogate_loss(uniform_model, guide) for _ in range(steps)]
+    loss, surrogate = (sum(each) / steps for each in zip(*losses))
+    return loss.item() / rows, torch.autograd.grad(surrogate, concentration)[0].mean().item()
+
+
+AXIS = torch.tensor([0.0, 0.6, 0.0, 0.0, 0.8])
+
+
+def von_mises_fisher(concentration):
+    return rv.VonMisesFisher(AXIS, concentration)
+
+
+def watson(concentration):
+    return rv.Bingham(concentration[:, None, None] * torch.outer(AXIS, AXIS))
+
+
+# The divergences are from Bessel and hypergeometric functions.
+@pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
+@pytest.mark.parametrize(
+    ("guide_of", "rows", "traced_at", "used_at", "expected"),
+    [
+        (von_mises_fisher, 4096, 0.1, 50.0, 5.459),
+        (von_mises_fisher, 4096, 50.0, 0.1, 0.001),
+        (von_mises_fisher, 40, 0.1, 50.0, 5.459),
+        (watson, 4096, 0.1, 50.0, 6.069),
+        (watson, 40, 0.1, 50.0, 6.069),
+    ],
+)
+def test_a_trace_gives_the_law_of_later_parameters(guide_of, rows, traced_at, used_at, expected):
+    loss, slope = traced_divergence(guide_of, rows, traced_at, used_at, 8000 // rows + 1)
+    assert loss == pytest.approx(expected, abs=0.07)  # 4.5 standard errors
+    concentration = torch.tensor([used_at], requires_grad=True)
+    kl_divergence(guide_of(concentration), rv.UniformSphere(5)).backward()
+    assert slope == pytest.approx(concentration.grad.item(), rel=0.04, abs=0.01 * (used_at < 1))

@@ -11,16 +11,25 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ..core import noise
+from ..core.backend.constants import constant
 from ..core.backend.derivatives import attach_pullbacks
 from ..core.backend.device import needs_grad
+from ..core.linalg import row_sums
 from .sphere import uniform_coordinates
 from .vectors import dot, from_coordinates, norm
 
-# (spread, parameter, d) -> the derivative of the angle in the parameter.
-AngleSlope: TypeAlias = Callable[[Tensor, Tensor, int], Tensor]
+# (angle, parameter, d) -> the derivative of the angle in the parameter.
+AngleSlope: TypeAlias = Callable[["Angle", Tensor, int], Tensor]
 
 # Up to this dimension a normal vector can lie so close to the pole that its projection cancels.
 _REFLECT_UP_TO = 8
+
+
+class Angle(NamedTuple):
+    """The sine keeps a small angle's digits, where the cosine rounds to 1."""
+
+    cosine: Tensor
+    sine: Tensor
 
 
 class Pole(NamedTuple):
@@ -47,7 +56,7 @@ class Pole(NamedTuple):
 
 def draw_around(
     loc: Tensor,
-    spread: Tensor,
+    angle: Angle,
     parameter: Tensor,
     slope: AngleSlope,
     generator: Generator | None,
@@ -57,52 +66,53 @@ def draw_around(
 
     Args:
         loc: of shape `(..., d)`; it broadcasts to the draws.
-        spread: `tan(angle / 2)` for each draw, with no gradient.
+        angle: that of each draw from the pole, with no gradient.
         parameter: what the angle depends on.
         slope: how it does.
         generator: the source of the tangents.
         what: a name for the draws, for the refusal of a second derivative.
     """
     pole, length = Pole.of(loc.detach())
-    column, one = spread.unsqueeze(-1), spread.new_ones(())
-    sine = (column + column).div_(torch.addcmul(one, column, column))
-    cosine = torch.addcmul(one, column, sine, value=-1)
-    across, size = _draw_across(pole, spread.shape, generator)
+    cosine, sine = angle.cosine.unsqueeze(-1), angle.sine.unsqueeze(-1)
+    across, size = _draw_across(pole, angle.sine.shape, generator)
     if not needs_grad(loc, parameter):
-        return across.mul_(sine / size).addcmul_(cosine, pole)
-    draws = torch.addcmul(across * (sine / size), cosine, pole)
+        return across.mul_(sine if size is None else sine / size).addcmul_(cosine, pole)
+    tangent = across if size is None else across / size
+    draws = torch.addcmul(tangent * sine, cosine, pole)
     return attach_pullbacks(
         draws,
         (loc, _pull_loc),
         (parameter, functools.partial(_pull_parameter, slope)),
-        saved=(length, pole, spread, cosine, sine, across, size, draws),
+        saved=(length, pole, cosine, sine, tangent, draws, *angle),
         first_order=what,
     )
 
 
-def _draw_across(pole: Tensor, shape: Size, generator: Generator | None) -> tuple[Tensor, Tensor]:
-    """Vectors of uniform direction at right angles to `pole`, and their lengths, in O(d)."""
+def _draw_across(
+    pole: Tensor, shape: Size, generator: Generator | None
+) -> tuple[Tensor, Tensor | None]:
+    """Vectors of uniform direction at right angles to `pole`, and their lengths unless 1."""
     dim = pole.shape[-1]
     if dim > _REFLECT_UP_TO:
         normal = noise.normal((*shape, dim), pole, generator)
         across = torch.addcmul(normal, dot(normal, pole), pole, value=-1)
         return across, norm(across)
     coordinates = uniform_coordinates(shape, dim - 1, pole, generator)
-    flat = from_coordinates([pole.new_zeros(()).expand(shape), *coordinates])
+    flat = from_coordinates([constant(0, pole).expand(shape), *coordinates])
     # Of the two reflections that take the first axis to the pole's, this one has a long normal.
-    first, one = pole[..., :1], pole.new_ones(())
-    shifted = first + one.copysign(first)
+    first = pole[..., :1]
+    shifted = first + constant(1, pole).copysign(first)
     normal = torch.cat([shifted, pole[..., 1:]], -1)
-    return torch.addcmul(flat, dot(flat, normal), normal / shifted.abs(), value=-1), one
+    return torch.addcmul(flat, dot(flat, normal), normal / shifted.abs(), value=-1), None
 
 
 def _pull_loc(grad: Tensor, *saved: Tensor) -> Tensor:
     """A draw follows the least rotation that moves the pole, which is bounded at every pole."""
-    _, _, length, pole, _, cosine, _, _, _, draws = saved
+    _, _, length, pole, cosine, _, _, draws, *_ = saved
     return torch.addcmul(grad * cosine, dot(grad, pole), draws, value=-1) / length
 
 
 def _pull_parameter(slope: AngleSlope, grad: Tensor, *saved: Tensor) -> Tensor:
-    _, parameter, _, pole, spread, cosine, sine, across, size, _ = saved
-    turn = dot(grad, torch.addcmul(across * (cosine / size), sine, pole, value=-1)).squeeze(-1)
-    return turn * slope(spread, parameter, pole.shape[-1])
+    _, parameter, _, pole, cosine, sine, tangent, _, *angle = saved
+    turn = row_sums(grad * torch.addcmul(tangent * cosine, sine, pole, value=-1))
+    return turn * slope(Angle(*angle), parameter, pole.shape[-1])

@@ -6,14 +6,15 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 
+from ..core.backend.constants import constant
 from ..core.backend.derivatives import attach_pullbacks
 from ..core.backend.device import needs_grad
 from ..core.distribution import comparable
-from ..core.linalg.unit_vectors import squared_distances, weighted_differences
+from ..core.linalg.unit_vectors import squared_distances, weighted_steps
 from ..core.noise.gamma import gamma
 from ..special.stirling import digamma_difference, log_gamma_ratio
 from ..special.tabulated import value_and_slope
-from .around import Pole, draw_around
+from .around import Angle, Pole, draw_around
 from .rotationally_symmetric import RotationallySymmetric
 from .sphere import UniformSphere, log_sphere_area
 from .vectors import unit
@@ -39,11 +40,14 @@ class PowerSpherical(RotationallySymmetric):
     """
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        half = self._like.new_full((), self._half)
+        half = constant(self._half, self._like)
         toward = gamma(self._concentration + half, shape, generator)
-        spread = (gamma(half, shape, generator) / toward.detach()).sqrt_()
+        near, far = toward.detach(), gamma(half, shape, generator)
+        total = near + far
+        root = (near * far).sqrt_()
+        angle = Angle((near - far).div_(total), (root + root).div_(total))
         what = "a power spherical draw"
-        return draw_around(self._loc, spread, toward, _angle_slope, generator, what)
+        return draw_around(self._loc, angle, toward, _angle_slope, generator, what)
 
     def _log_prob(self, value: Tensor, squares: Tensor | None = None) -> Tensor:
         """The distances to `mu` and to `-mu` keep their digits at both poles."""
@@ -88,11 +92,12 @@ def _log_peak(half: float, concentration: Tensor) -> Tensor:
 
 def _slope(half: float, concentration: Tensor) -> Tensor:
     """The derivative of `_log_peak`, which is the mean of `-log((1 + mu'x) / 2)`."""
-    return digamma_difference(concentration + half, concentration.new_full((), half))
+    return digamma_difference(concentration + half, constant(half, concentration))
 
 
-def _angle_slope(spread: Tensor, toward: Tensor, dim: int) -> Tensor:
-    return ((spread + spread.reciprocal()) * toward).reciprocal_().neg_()
+def _angle_slope(angle: Angle, toward: Tensor, dim: int) -> Tensor:
+    """`tan(angle / 2)^2` is another gamma draw over `toward`."""
+    return (angle.sine / toward).mul_(-0.5)
 
 
 def _odds(
@@ -111,22 +116,22 @@ def _restored(
 
 
 def _weights(grad: Tensor, k: Tensor, far: Tensor) -> Tensor:
-    """Those of `x - mu` in the gradient. The floor keeps it 0 for the uniform law at `-mu`."""
-    return (grad * k).sum_to_size(far.shape) * -2.0 / far.clamp_min(torch.finfo(far.dtype).tiny)
+    """Those of `mu - x` in the gradient. The floor keeps it 0 for the uniform law at `-mu`."""
+    return grad * (k + k) / far.clamp_min(torch.finfo(far.dtype).tiny)
 
 
 def _pull_value(grad: Tensor, value: Tensor, loc: Tensor, k: Tensor, *saved: Tensor) -> Tensor:
     odds, far = _restored(value, loc, k, *saved)
     weights, pole = _weights(grad, k, far), Pole.restored(loc, saved[3:])
     radial = (weights * (odds / (odds + 1)).nan_to_num(1.0)).sum_to_size(value.shape[:-1])
-    across = weighted_differences(weights, value, pole.direction)
-    return torch.addcmul(across, radial.unsqueeze(-1), value, value=-2)
+    across = weighted_steps(weights, value, pole.direction)
+    return torch.addcmul(across, radial.unsqueeze(-1), value, value=2)
 
 
 def _pull_loc(grad: Tensor, value: Tensor, loc: Tensor, k: Tensor, *saved: Tensor) -> Tensor:
     weights = _weights(grad, k, _restored(value, loc, k, *saved)[1])
     pole = Pole.restored(loc, saved[3:])
-    return pole.pull(weighted_differences(weights, pole.direction, value))
+    return pole.pull(weighted_steps(weights, pole.direction, value))
 
 
 def _pull_concentration(

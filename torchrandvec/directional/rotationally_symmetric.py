@@ -55,9 +55,9 @@ class RotationallySymmetric(Distribution):
         return self._expanded(self._entropy().to(self._loc.dtype))
 
     def _splits(self, outer: Size, value: Tensor | None = None) -> bool:
-        return super()._splits(outer, value) and not (
-            value is not None and takes_a_product(value, self._loc, self._concentration)
-        )
+        if outer and value is not None and takes_a_product(value, self._loc, self._concentration):
+            return False
+        return super()._splits(outer, value)
 
     def _checked_log_prob(self, value: Tensor) -> Tensor:
         """The norms that show the value to be valid are passed on, which saves a pass over it."""
@@ -104,7 +104,7 @@ def _warn_of_a_column(loc: Tensor, concentration: Tensor, batch_shape: tuple[int
             f"loc of shape {tuple(loc.shape)} and concentration of shape {(*rows, 1)} give the "
             f"batch shape {batch_shape}, which pairs different rows. For one concentration to a "
             "row pass concentration.squeeze(-1); for all pairs pass loc.unsqueeze(0)",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -7,6 +7,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import register_kl
 
 from ..core import constraints, noise
+from ..core.backend.constants import constant
 from ..core.distribution import Distribution, comparable
 from ..core.parameters import Device, Shape, as_count, working_dtype
 from .vectors import from_coordinates, norm
@@ -34,14 +35,14 @@ def uniform_coordinates(
     if dim > 3:
         return list(uniform_directions(shape, dim, like, generator).unbind(-1))
     # So few normal numbers can all be zero in float32, and uniform ones cost less.
-    centred = noise.uniform(shape, like, generator).sub_(0.5)
     if dim == 1:
-        return [like.new_ones(()).copysign(centred)]
-    angle = centred.mul_(2 * math.pi)
+        return [constant(1, like).copysign(noise.uniform(shape, like, generator).sub_(0.5))]
+    centred = noise.uniform((dim - 1, *shape), like, generator).sub_(0.5)
+    angle = centred[0].mul_(2 * math.pi)
     if dim == 2:
         return [angle.cos(), angle.sin()]
-    height = noise.uniform(shape, like, generator).mul_(2).sub_(1)
-    radius = ((1 - height) * (1 + height)).sqrt_()
+    height = centred[1].mul_(2)
+    radius = torch.addcmul(constant(1, like), height, height, value=-1).sqrt_()
     return [angle.cos().mul_(radius), angle.sin().mul_(radius), height]
 
 

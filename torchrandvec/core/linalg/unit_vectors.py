@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 
 from ..backend.device import needs_grad, on_host
+from ..parameters import broadcast_shapes
+from .distances import mahalanobis
+from .factors import invert_lower, solve_lower
 from .pairwise import crossed, score_pairs
 from .products import TALL, many_and_short, matvec, row_sums
 
@@ -43,7 +46,7 @@ def squared_distances(
     if _plain_product_serves(points, centres, scale):
         squares = squared_norms(points) if squares is None else squares
         return torch.add(squares + 1, _inner(points, centres), alpha=-2)
-    if not crossed(points.shape[:-1], centres.shape[:-1]):
+    if points.shape == centres.shape or not crossed(points.shape[:-1], centres.shape[:-1]):
         return squared_norms(points - centres)
     if points.dtype == torch.float64:
         return _split_distances(points, centres).clamp_min(0)
@@ -58,18 +61,20 @@ def takes_a_product(points: Tensor, centres: Tensor, scale: Tensor | None = None
     return pairs or _plain_product_serves(points, centres, scale)
 
 
-def weighted_differences(
+def weighted_steps(
     weights: Tensor, own: Tensor, others: Tensor, scale: Tensor | None = None
 ) -> Tensor:
-    """`weights (own - others)` summed to the shape of `own`: the pullback of a squared distance."""
-    plain = _plain_product_serves(others, own, scale)
-    if not (plain or crossed(own.shape[:-1], others.shape[:-1])):
-        return (weights.unsqueeze(-1) * (own - others)).sum_to_size(own.shape)
-    dtype, batch = own.dtype, own.shape[:-1]
-    if not plain:
+    """`weights (others - own)` summed to the shape of `own`, as in the gradient of a distance."""
+    if weights.shape == own.shape[:-1]:
+        return weights.unsqueeze(-1) * (others - own)
+    dtype, batch, theirs = own.dtype, own.shape[:-1], others.shape[:-1]
+    weights = weights.sum_to_size(broadcast_shapes({"own": batch, "others": theirs}))
+    if not crossed(batch, theirs):
+        return (weights.unsqueeze(-1) * (others - own)).sum_to_size(own.shape)
+    if not _plain_product_serves(others, own, scale):
         weights, own, others = weights.double(), own.double(), others.double()
     totals = weights.sum_to_size(batch).unsqueeze(-1)
-    return (totals * own - weighted_sums(weights, others, batch)).to(dtype)
+    return (weighted_sums(weights, others, batch) - totals * own).to(dtype)
 
 
 def weighted_sums(weights: Tensor, vectors: Tensor, batch: Sequence[int]) -> Tensor:
@@ -90,6 +95,16 @@ def quadratic_forms(matrix: Tensor, vectors: Tensor) -> Tensor:
     return score_pairs(None, _forms, vectors, matrix, shapes=shapes, cost=size)
 
 
+def whitened_squares(tril: Tensor, vectors: Tensor) -> Tensor:
+    """`mahalanobis` in float64 whatever the dtype, so that TF32 does not reach it."""
+    if not crossed(vectors.shape[:-1], tril.shape[:-2]):
+        return squared_norms(solve_lower(tril.double(), vectors.double())).to(vectors.dtype)
+    if vectors.dtype == torch.float64:
+        return mahalanobis(tril, vectors)
+    inverse = invert_lower(tril.double())
+    return quadratic_forms(inverse.mT @ inverse, vectors.double()).to(vectors.dtype)
+
+
 def _forms(vectors: Tensor, matrix: Tensor) -> Tensor:
     return row_sums(matvec(matrix, vectors) * vectors)
 
@@ -104,7 +119,7 @@ def _inner(first: Tensor, second: Tensor) -> Tensor:
     if second.dim() == 1:
         return first @ second
     if second.dim() == 2 and first.dim() > 1 and first.shape[-2] == 1:
-        return first.squeeze(-2) @ second.mT
+        return first.squeeze(-2) @ second.mT.contiguous()  # both passes then suit BLAS
     return torch.einsum("...i,...i->...", first, second)
 
 

@@ -4,7 +4,7 @@ from torch import Generator, Size, Tensor
 
 from ...core import constraints, linalg
 from ...core.distribution import Distribution, Parameter
-from ...core.linalg.unit_vectors import squared_norms
+from ...core.linalg.unit_vectors import squared_norms, whitened_squares
 from ...core.parameters import TensorLike, as_tensors, exactly_one
 from ...core.validation import require_shape, validating
 from ..bingham.spectrum import Spectrum
@@ -96,6 +96,6 @@ class AngularCentralGaussian(Distribution):
     def _log_prob(self, value: Tensor) -> Tensor:
         """The error in the norm of the value is taken out, since the power would magnify it."""
         dim = self._event_shape[0]
-        form = linalg.mahalanobis(self._scale_tril, value) / squared_norms(value)
+        form = whitened_squares(self._scale_tril, value) / squared_norms(value)
         constant = -log_sphere_area(dim) - linalg.half_log_det(self._scale_tril)
         return constant.sub(form.log(), alpha=dim / 2)

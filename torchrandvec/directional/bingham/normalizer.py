@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.backend.constants import constant
 from ...core.backend.tables import Table
 from ...core.cpu.blocks import map_rows
 
@@ -44,12 +45,12 @@ def saddle_point(gaps: Tensor, axis: int) -> Tensor:
     The reciprocal of the sum is concave, so Newton's method rises to the root from 1/2. At worst
     it doubles for a while, up to about `sqrt(d) / 2`.
     """
-    saddle = torch.full_like(gaps.narrow(axis, 0, 1), 0.5)
+    saddle, two = constant(0.5, gaps), constant(2, gaps)
     for _ in range(1 + (gaps.shape[axis].bit_length() + 1) // 2):
         inverse = (gaps + saddle).reciprocal()
         total = inverse.sum(axis, keepdim=True)
-        slope = inverse.square().sum(axis, keepdim=True)
-        saddle = torch.addcdiv(saddle, total * (total - 2), slope, value=0.5)
+        slope = (inverse * inverse).sum(axis, keepdim=True)
+        saddle = torch.addcdiv(saddle, total * (total - two), slope, value=0.5)
     return saddle
 
 
@@ -78,8 +79,8 @@ class Contour:
 
     def log_normalizer(self) -> Tensor:
         """The log normaliser of `exp(-sum l_j x_j^2)`."""
-        constant = math.log(2) + len(self._shifted) / 2 * math.log(math.pi)
-        return self._total.log() + self._log_scale + constant
+        factor = math.log(2) + len(self._shifted) / 2 * math.log(math.pi)
+        return self._total.log() + self._log_scale + factor
 
     def squares(self) -> Tensor:
         """The mean of each `x_j^2`, of shape `(d, ...)`."""

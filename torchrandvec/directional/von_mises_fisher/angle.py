@@ -1,7 +1,6 @@
 """The angle between a von Mises-Fisher draw and its mean direction.
 
-Its density is proportional to `exp(concentration cos(angle)) sin(angle)^(d - 2)`. It is carried as
-the spread `tan(angle / 2)`, which keeps its digits where the cosine rounds to 1.
+Its density is proportional to `exp(concentration cos(angle)) sin(angle)^(d - 2)`.
 """
 
 import functools
@@ -12,22 +11,23 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ...core import noise
+from ...core.backend.constants import constant
 from ...core.backend.tables import Table
 from ...core.cpu.blocks import map_elements
 from ...core.noise.rejection import draw_accepted, rejects
+from ..around import Angle
 from .normalizer import tabulated_log_peak
 
 
-def draw_spread(
-    concentration: Tensor, dim: int, shape: Size, generator: Generator | None
-) -> Tensor:
+def draw_angle(concentration: Tensor, dim: int, shape: Size, generator: Generator | None) -> Angle:
     """Exact draws without a gradient."""
     if dim != 3:
-        return _by_rejection(concentration, dim, shape, generator)
-    rate = concentration.clamp_min(1e-20) * -2.0  # so small a tilt is below rounding
-    fall = (noise.uniform(shape, rate, generator) * rate.expm1()).log1p_()  # rate sin(angle / 2)^2
-    rest = torch.minimum(rate - fall, rate * (torch.finfo(rate.dtype).eps / 4))
-    return fall.div_(rest).sqrt_()
+        angle = _by_rejection(concentration, dim, shape, generator)
+        return Angle(angle.cos(), angle.sin())
+    rate = concentration.clamp_min(1e-20).neg_()  # so small a tilt is below rounding
+    share = noise.uniform(shape, rate, generator) * (rate + rate).expm1_()
+    versine = share.log1p_().div_(rate).clamp_max(2)
+    return Angle(1 - versine, (2 - versine).mul_(versine).sqrt_())
 
 
 def least_rate(dim: int) -> float:
@@ -44,11 +44,11 @@ def _by_rejection(
 ) -> Tensor:
     """Wood's method: take a uniform direction's cosine `c` to `(c + w) / (1 + w c)`.
 
-    With `m = (d - 1) / 2` and `r = hypot(k, m)`, the best `w` is `k / (m + r)`. The map multiplies
-    the spread by `sqrt(m / (r + k))`, and the chance to accept depends only on `1 + w c`.
+    With `m = (d - 1) / 2`, the best `w` is `k / (m + hypot(k, m))`, and the chance to accept then
+    depends only on `1 + w c`.
     """
-    half, one = concentration.new_full((), (dim - 1) / 2), concentration.new_ones(())
-    radius = torch.hypot(concentration, half)
+    half, one = constant((dim - 1) / 2, concentration), constant(1, concentration)
+    divisor = torch.hypot(concentration, half).add_(half)
 
     def propose(size: tuple[int, ...], centre: Tensor) -> tuple[Tensor, Tensor]:
         # The cotangent is a scaled t variable, here by the polar method. It is exact at both poles.
@@ -58,9 +58,10 @@ def _by_rejection(
         ratio = (cosecant / torch.addcmul(cosecant, centre, cotangent)).clamp_max(1e3)
         return cotangent, rejects(ratio, dim - 1, level)
 
-    cotangent = draw_accepted(propose, concentration / (half + radius), shape, least_rate(dim))
-    spread = torch.atan2(one, cotangent).mul_(0.5).tan_().abs_()
-    return spread * (half / radius.add_(concentration)).sqrt_()
+    centre = concentration / divisor
+    cotangent = draw_accepted(propose, centre, shape, least_rate(dim))
+    along = torch.addcmul(cotangent, centre, torch.hypot(cotangent, one))
+    return divisor.mul_(1 / (dim - 1)).rsqrt_().atan2(along)  # the root is that of 1 - w^2
 
 
 def _rule(reach: float, count: int) -> tuple[float, Table, Table]:
@@ -72,10 +73,10 @@ def _rule(reach: float, count: int) -> tuple[float, Table, Table]:
 # The reach is in standard deviations of the angle.
 _RULES = {torch.float32: _rule(7.0, 15), torch.float64: _rule(10.0, 31)}
 _LEAST_ANGLE = 1e-150  # at both poles the density vanishes, and the slope with it
-_MOST_ANGLE = math.pi / 2 - 1e-7
+_MOST_ANGLE = math.pi - 2e-7
 
 
-def angle_slope(spread: Tensor, concentration: Tensor, dim: int) -> Tensor:
+def angle_slope(angle: Angle, concentration: Tensor, dim: int) -> Tensor:
     """The implicit derivative `-(dF/dk) / f` of the angle in the concentration `k`.
 
     `dF/dk` is the integral of `(cos - mean cosine) f` up to the angle. On the side away from the
@@ -86,7 +87,8 @@ def angle_slope(spread: Tensor, concentration: Tensor, dim: int) -> Tensor:
     nodes, weights = (table.like(wide) for table in tables)
     integrate = functools.partial(_integrate, dim / 2 - 1, reach, nodes, weights)
     mean_versine = tabulated_log_peak(dim, wide)[1]
-    slope = map_elements(integrate, spread.double(), wide, mean_versine, cost=nodes.shape[0])
+    radians = angle.sine.atan2(angle.cosine).double()
+    slope = map_elements(integrate, radians, wide, mean_versine, cost=nodes.shape[0])
     return slope.to(concentration.dtype)
 
 
@@ -95,19 +97,21 @@ def _integrate(
     reach: float,
     nodes: Tensor,
     weights: Tensor,
-    spread: Tensor,
+    radians: Tensor,
     concentration: Tensor,
     mean_versine: Tensor,
 ) -> Tensor:
     """The integral over half angles, with the nodes on a new first axis."""
-    start = spread.atan().clamp(_LEAST_ANGLE, _MOST_ANGLE)
-    width = torch.hypot(concentration, concentration.new_full((), 2 * order)).rsqrt_()
-    width = width.copysign(start.sin().square().sub(mean_versine, alpha=0.5))
-    span = start.add(width, alpha=reach / 2).clamp(0.0, math.pi / 2) - start
+    start = radians.clamp(_LEAST_ANGLE, _MOST_ANGLE).div_(constant(2, radians))
+    sine = start.sin()
+    width = torch.hypot(concentration, constant(2 * order, start)).rsqrt_()
+    width = width.copysign(torch.addcmul(mean_versine, sine, sine, value=-2))
+    span = start.sub(width, alpha=reach / 2).clamp(0.0, math.pi / 2) - start
     points = torch.addcmul(start, span, nodes.view(-1, *[1] * start.dim())).sin_()
     points = points.mul_(points)
     if order:
-        log_density = torch.addcmul(points, points, points, value=-1).log_().mul_(order)
+        log_density = torch.addcmul(points, points, points, value=-1).log_()
+        log_density = log_density.mul_(constant(order, start))
         log_density = torch.addcmul(log_density, points, concentration, value=-2)
     else:
         log_density = points * (concentration * -2.0)

@@ -7,7 +7,7 @@ from torch.distributions import register_kl
 from ...core.backend.derivatives import attach_pullbacks, attach_slopes
 from ...core.backend.device import needs_grad
 from ...core.distribution import comparable
-from ...core.linalg.unit_vectors import squared_distances, weighted_differences, weighted_sums
+from ...core.linalg.unit_vectors import squared_distances, weighted_steps, weighted_sums
 from ...core.parameters import TensorLike
 from ...core.validation import require_that, validating
 from ...special.bessel.first_kind import ratio_complement, ratio_over_x, ratio_slope
@@ -16,7 +16,7 @@ from ..observations import weighted_directions
 from ..rotationally_symmetric import RotationallySymmetric, require_dimension
 from ..sphere import UniformSphere, log_sphere_area
 from ..vectors import unit
-from .angle import angle_slope, draw_spread
+from .angle import angle_slope, draw_angle
 from .normalizer import log_peak, tabulated_log_peak
 
 _FIT_STEPS = 24  # each gains a factor of five at least
@@ -65,9 +65,9 @@ class VonMisesFisher(RotationallySymmetric):
         return cls(loc.to(dtype), concentration.to(dtype), validate_args=validate_args)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        spread = draw_spread(self._concentration.detach(), self._dim, shape, generator)
+        angle = draw_angle(self._concentration.detach(), self._dim, shape, generator)
         what = "a von Mises-Fisher draw"
-        return draw_around(self._loc, spread, self._concentration, angle_slope, generator, what)
+        return draw_around(self._loc, angle, self._concentration, angle_slope, generator, what)
 
     def _log_prob(self, value: Tensor, squares: Tensor | None = None) -> Tensor:
         """The value at the mode less `k |x - mu|^2 / 2`, in which nothing cancels."""
@@ -104,15 +104,12 @@ class VonMisesFisher(RotationallySymmetric):
 
 
 def _pull_value(grad: Tensor, value: Tensor, loc: Tensor, k: Tensor, *saved: Tensor) -> Tensor:
-    _, squared, *pole = saved
-    weights = (grad * k).neg().sum_to_size(squared.shape)
-    return weighted_differences(weights, value, Pole.restored(loc, pole).direction, k)
+    return weighted_steps(grad * k, value, Pole.restored(loc, saved[2:]).direction, k)
 
 
 def _pull_loc(grad: Tensor, value: Tensor, loc: Tensor, k: Tensor, *saved: Tensor) -> Tensor:
-    _, squared, *parts = saved
-    weights, pole = (grad * k).neg().sum_to_size(squared.shape), Pole.restored(loc, parts)
-    return pole.pull(weighted_differences(weights, pole.direction, value, k))
+    pole = Pole.restored(loc, saved[2:])
+    return pole.pull(weighted_steps(grad * k, pole.direction, value, k))
 
 
 def _pull_concentration(

@@ -1,0 +1,133 @@
+"""Many values under many parameters: the numbers of one pair at a time, in the result's memory."""
+
+import contextlib
+
+import mpmath
+import pytest
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+import torchrandvec as rv
+from benchmarks.costs import Meter
+from tests.directional.support import direction, double
+from tests.support.cases import covariance, seeded
+from tests.support.tf32 import TF32
+from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.linalg.unit_vectors import squared_distances
+
+
+@contextlib.contextmanager
+def device_with_tf32():
+    with accelerator_path(), TF32():
+        yield
+
+
+def parameters(cls, count, dim, concentration):
+    """Components so close together that each has values near its mode."""
+    loc = direction(dim) + 3 * direction(count, dim, seed=1) / concentration**0.5
+    loc = loc / loc.norm(dim=-1, keepdim=True)
+    strength = concentration * torch.linspace(0.5, 1, count, dtype=loc.dtype)
+    if cls in (rv.VonMisesFisher, rv.PowerSpherical):
+        return loc, strength
+    spike = strength[:, None, None] * (loc[:, :, None] * loc[:, None, :])
+    if cls is rv.Bingham:
+        return (spike + covariance(dim),)
+    return None, torch.linalg.cholesky(spike + covariance(dim))
+
+
+CLASSES = [rv.VonMisesFisher, rv.PowerSpherical, rv.Bingham, rv.AngularCentralGaussian]
+classes = pytest.mark.parametrize("cls", CLASSES, ids=lambda cls: cls.__name__)
+paths = pytest.mark.parametrize("path", [contextlib.nullcontext, device_with_tf32])
+
+
+def leaves_of(values, dtype):
+    return [each if each is None else each.to(dtype, copy=True).requires_grad_() for each in values]
+
+
+@classes
+@paths
+@pytest.mark.parametrize(("dim", "concentration"), [(5, 10), (5, 1e5), (20, 1e5)])
+def test_float32_scores_and_gradients_keep_their_digits(cls, path, dim, concentration):
+    narrow = leaves_of(parameters(cls, 16, dim, concentration), torch.float32)
+    x = cls(*narrow).sample((10,), generator=seeded()).view(-1, 1, dim).requires_grad_()
+    weights = torch.rand(160, 16, generator=seeded())
+
+    def with_gradients(scores, *inputs):
+        inputs = [each for each in inputs if each is not None]
+        return scores.detach(), *torch.autograd.grad(scores, inputs, weights.to(scores.dtype))
+
+    with path():
+        scores, *slopes = with_gradients(cls(*narrow).log_prob(x), x, *narrow)
+    wide_x, *wide = leaves_of([x, *narrow], torch.float64)
+    pair_by_pair = cls(*wide).log_prob(wide_x.expand(160, 16, dim))
+    expected, *expected_slopes = with_gradients(pair_by_pair, wide_x, *wide)
+    # A float32 direction is itself uncertain by 1e-7, which moves a tight density by 1e-4.
+    assert_close(scores.double(), expected, rtol=0, atol=2e-5 if concentration < 100 else 5e-4)
+    for got, exact in zip(slopes, expected_slopes):
+        assert (got - exact).abs().max() <= 2e-4 * exact.abs().max()
+
+
+def test_float64_distances_do_not_cancel():
+    centres = direction(8) + 1e-9 * direction(8, 8, seed=1)
+    points = direction(8) + 1e-9 * direction(300, 1, 8, seed=2)
+    got = squared_distances(points, centres)
+    for row, column in [(0, 0), (17, 5), (299, 7)]:
+        pairs = zip(points[row, 0].tolist(), centres[column].tolist())
+        exact = mpmath.fsum((mpmath.mpf(a) - b) ** 2 for a, b in pairs)
+        assert abs(got[row, column].item() - exact) < 2e-23
+
+
+@pytest.mark.parametrize("cls", CLASSES[:3], ids=lambda cls: cls.__name__)
+@pytest.mark.parametrize("concentration", [5, 200])
+def test_derivatives_with_the_components_on_an_inner_axis(cls, concentration):
+    def score(x, *values):
+        return cls(*(each[:, None] for each in values), validate_args=False).log_prob(x)
+
+    inputs = leaves_of(
+        [direction(2, 1, 130, 4), *parameters(cls, 8, 4, concentration)], torch.double
+    )
+    assert gradcheck(score, inputs, fast_mode=True)
+    if cls is not rv.Bingham:
+        assert gradgradcheck(score, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("concentration", [50.0, 1e5])
+def test_one_law_scores_many_long_rows(concentration, dtype):
+    loc = direction(64).to(dtype).requires_grad_()
+    law = rv.VonMisesFisher(loc, concentration)
+    x = law.sample((9000,), generator=seeded()) * (1 + 4e-5)
+    pole = loc.double() / loc.double().norm()
+    fall = concentration / 2 * (x - pole).square().sum(-1)
+    expected = law.log_prob(pole).detach() - fall
+    with torch.no_grad():
+        assert_close(law.log_prob(x).double(), expected, rtol=1e-6, atol=0)
+    got, exact = (torch.autograd.grad(each.mean(), loc)[0] for each in (law.log_prob(x), expected))
+    assert_close(got, exact, rtol=0, atol=1e-7 * concentration)
+    x[8000] *= 1.01
+    with pytest.raises(ValueError, match=r"unit vector .* at index \(8000,\)"):
+        law.log_prob(x)
+
+
+@pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+@pytest.mark.parametrize(
+    ("cls", "dim"), [*zip(CLASSES, (384, 384, 6, 6)), (rv.Bingham, 24)], ids=str
+)
+def test_memory_is_that_of_the_input_and_the_result(cls, dim, path):
+    values = leaves_of(parameters(cls, 100, dim, 1e4), torch.float32)
+    x = direction(4096, 1, dim).float()
+    with path(), Meter() as meter:
+        scores = cls(*values).log_prob(x)
+        scores.sum().backward()
+    blocks = 3 * 8 * 2**20 if dim == 24 else 0
+    assert meter.peak < 8 * (x.nbytes + scores.nbytes) + blocks
+
+
+@pytest.mark.parametrize("cls", [rv.VonMisesFisher, rv.Bingham], ids=lambda cls: cls.__name__)
+def test_one_fit_for_each_row_of_weights(cls):
+    x, weights = direction(2000, 12), direction(50, 2000).square()
+    with Meter() as meter:
+        law = cls.fit(x, weights)
+    assert meter.peak < weights.nbytes * 12
+    point = double([1] + [0] * 11)
+    assert_close(law.log_prob(point)[7], cls.fit(x, weights[7]).log_prob(point))
