@@ -17,6 +17,7 @@ from tests.support.cases import seeded
 from tests.support.laws import assert_mean
 from tests.support.values import assert_right
 from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.vector.dirichlet_slope import log_odds_slope
 
 A = np.array([0.5, 2, 3.5, 1])
 each_path = pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
@@ -114,7 +115,15 @@ def test_a_draw_moves_with_its_beta_quantile(pair):
         with mpmath.workdps(400):
             point = mpmath.mpf(first) / (mpmath.mpf(first) + second)
         if second > 1e-25:
-            assert slope == pytest.approx(exact_log_odds_slope(point, *pair), rel=1e-7)
+            assert slope == pytest.approx(exact_log_odds_slope(point, *pair), rel=1e-9)
+
+
+@pytest.mark.parametrize("x", [1e-30, 0.3, 0.9])
+@pytest.mark.parametrize("a", [1e-12, 1e-6])
+def test_the_slope_at_the_rare_inner_draws_of_a_tiny_concentration(a, x):
+    # The quantile of Beta(a, 1) is u^(1 / a).
+    inputs = torch.tensor([x, 1 - x, a, 1, 1 / (a + 1)], dtype=torch.float64)
+    assert log_odds_slope(*inputs).item() == pytest.approx(-math.log(x) / a / (1 - x), rel=1e-9)
 
 
 def test_gradients_have_the_variance_of_the_stock_class():
