@@ -15,7 +15,9 @@ from tests.graphs.exact import all_graphs
 from tests.support.cases import seeded
 from tests.support.values import assert_right
 from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.cpu import path_lengths
 from torchrandvec.graphs import constraints, statistics
+from torchrandvec.graphs import sparse as sparse_graphs
 
 
 def mean_path(graph):
@@ -135,3 +137,40 @@ def test_sparse_matrices_are_read_and_networkx_graphs_name_their_conversion(func
         assert_close(function(form), function(club))
     with pytest.raises(ValueError, match=r"to_numpy_array\(graph, weight=None\)"):
         function(nx.karate_club_graph())
+
+
+@every_statistic
+@pytest.mark.parametrize("edges", [0, 1, 40, 300])
+def test_a_sparse_matrix_in_blocks_against_networkx(statistic, edges, monkeypatch):
+    monkeypatch.setattr(sparse_graphs, "_WEDGES_AT_ONCE", 50)
+    monkeypatch.setattr(path_lengths, "_DISTANCES_AT_ONCE", 500)
+    graph = nx.gnm_random_graph(60, edges, seed=0)
+    matrix = nx.to_scipy_sparse_array(graph, dtype=float)
+    assert_right(statistic(matrix), np.array(ORACLES[statistic](graph)))
+
+
+def test_a_sparse_matrix_of_a_million_nodes_is_never_made_dense():
+    n, corners = 10**6, 3 * torch.arange(1000)[:, None]
+    ends = torch.stack([corners + torch.tensor(each) for each in ([0, 1, 2], [1, 2, 0])]).flatten(1)
+    graph = sparse.coo_array((np.ones(6000), torch.cat([ends, ends.flip(0)], 1).numpy()), (n, n))
+    assert rv.graphs.transitivity(graph) == 1 and rv.graphs.degrees(graph).sum() == 6000
+    expected = 3000 * np.log(1e-8) + (n * (n - 1) / 2 - 3000) * np.log1p(-1e-8)
+    assert_right(rv.ErdosRenyi(n, 1e-8).log_prob(graph), expected)
+    blocks = rv.StochasticBlockModel(np.arange(n) % 2, np.full((2, 2), 1e-8))
+    assert_right(blocks.log_prob(graph), expected)
+    with pytest.raises(ValueError, match="is made dense, so it must have at most"):
+        rv.LatentSpaceGraph(torch.zeros(n, 1)).log_prob(graph)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        ([[0, 2], [2, 0]], r"zeros and ones, but got 2 at index \(0, 1\)"),
+        ([[0, 0], [1, 0]], r"symmetric, but got 1 at index \(1, 0\)"),
+        ([[0, 0], [0, 1]], r"zero on the diagonal, but got 1 at index \(1, 1\)"),
+    ],
+)
+def test_a_sparse_matrix_is_validated(matrix, message):
+    for function in (rv.graphs.density, rv.ErdosRenyi(2, 0.5).log_prob):
+        with pytest.raises(ValueError, match=message):
+            function(sparse.csr_array(matrix))

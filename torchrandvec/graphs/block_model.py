@@ -12,6 +12,7 @@ from ..core.validation import require_shape, require_that, validating
 from . import constraints, skipping
 from .base import as_whole_numbers, edge_list
 from .independent import IndependentEdgeGraph, bernoulli_log_prob
+from .sparse import SparseGraph
 
 
 class StochasticBlockModel(IndependentEdgeGraph):
@@ -34,6 +35,7 @@ class StochasticBlockModel(IndependentEdgeGraph):
     }
     labels = Parameter(1)
     block_probs = Parameter(2)
+    _scores_edge_lists = True
 
     def __init__(
         self, labels: TensorLike, block_probs: TensorLike, validate_args: bool | None = None
@@ -87,6 +89,15 @@ class StochasticBlockModel(IndependentEdgeGraph):
         to_blocks = self._sum_by_block(value).double()
         edges = self._sum_by_block(to_blocks.mT)
         return self._counts_log_prob(edges, self._ordered_pairs() - edges).to(value.dtype)
+
+    def _edges_log_prob(self, graph: SparseGraph) -> Tensor:
+        k, labels = self._blocks, self._labels
+        blocks = labels[..., graph.rows] * k + labels[..., graph.columns]
+        edges = blocks.new_zeros(*blocks.shape[:-1], k * k)
+        edges = (
+            edges.scatter_add(-1, blocks, torch.ones_like(blocks)).unflatten(-1, (k, k)).double()
+        )
+        return self._counts_log_prob(edges, self._ordered_pairs() - edges)
 
     def _sum_by_block(self, matrix: Tensor) -> Tensor:
         """Sum the columns of each block, from shape `(..., r, n)` to `(..., r, k)`."""

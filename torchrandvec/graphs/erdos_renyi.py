@@ -8,6 +8,7 @@ from ..core.distribution import Parameter
 from ..core.parameters import TensorLike, as_count, as_tensors
 from . import skipping
 from .independent import IndependentEdgeGraph, bernoulli_log_prob
+from .sparse import SparseGraph
 
 
 class ErdosRenyi(IndependentEdgeGraph):
@@ -29,6 +30,7 @@ class ErdosRenyi(IndependentEdgeGraph):
 
     arg_constraints = {"probs": stock.unit_interval}
     probs = Parameter()
+    _scores_edge_lists = True
 
     def __init__(
         self, num_nodes: int, probs: TensorLike, validate_args: bool | None = None
@@ -45,6 +47,10 @@ class ErdosRenyi(IndependentEdgeGraph):
         # A degree is exact in float32, but the number of edges may not be.
         edges = value.sum(-1).sum(-1, dtype=torch.float64) / 2
         return self._counts_log_prob(edges, self._pairs - edges).to(value.dtype)
+
+    def _edges_log_prob(self, graph: SparseGraph) -> Tensor:
+        edges = self._probs.new_full((), len(graph.rows) // 2, dtype=torch.float64)
+        return self._counts_log_prob(edges, self._pairs - edges)
 
     def _counts_log_prob(self, present: Tensor, absent: Tensor) -> Tensor:
         probs = self._probs.double()

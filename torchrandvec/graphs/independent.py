@@ -11,11 +11,16 @@ from ..core.calls import public_call
 from ..core.cpu.blocks import block_rows
 from ..core.distribution import comparable
 from ..core.linalg.log_sums import log_weights, weighted_logs
+from ..core.parameters import TensorLike
 from .base import RandomGraph, fine_uniform
+from .sparse import SparseGraph, as_sparse_graph
 
 
 class IndependentEdgeGraph(RandomGraph):
     """A subclass writes `_pair_probs`, and a `_log_prob` that is linear in the matrix."""
+
+    # Whether it writes `_edges_log_prob`, which costs as much as the edges and not the pairs.
+    _scores_edge_lists = False
 
     def _pair_probs(self, start: int, stop: int) -> Tensor:
         """Edge probabilities of nodes `start:stop` with nodes `start:`, or what broadcasts so."""
@@ -35,6 +40,19 @@ class IndependentEdgeGraph(RandomGraph):
     def mode(self) -> Tensor:
         """The graph of the edges that are more likely than not."""
         return self._expanded((self._edge_probs() > 0.5).to(self._like.dtype), 2)
+
+    def log_prob(self, value: TensorLike) -> Tensor:
+        """The log probability of adjacency matrices `(..., n, n)`, or of one sparse matrix."""
+        graph = as_sparse_graph("value", value)
+        if graph is None or graph.num_nodes != self.num_nodes or not self._scores_edge_lists:
+            return super().log_prob(value)
+        if self._validate_args:
+            graph.require_undirected("value", multigraph=False)
+        law, _ = self._align_with("value", graph.values)
+        return self._expanded(law._edges_log_prob(graph).to(law._like.dtype))
+
+    def _edges_log_prob(self, graph: SparseGraph) -> Tensor:
+        raise NotImplementedError
 
     def entropy(self) -> Tensor:
         law = self._widened()

@@ -1,4 +1,4 @@
-"""Statistics of undirected graphs, each for a batch of adjacency matrices `(..., n, n)`."""
+"""Statistics of undirected graphs, for matrices `(..., n, n)` or for one sparse matrix."""
 
 import functools
 
@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..core.backend.device import known_true
 from ..core.calls import public_call
-from ..core.constraints import Constraint
-from ..core.cpu.path_lengths import sparse_path_totals
+from ..core.cpu.path_lengths import path_totals, sparse_path_totals
 from ..core.parameters import TensorLike, as_tensors
 from ..core.validation import require, require_shape, validating
 from .constraints import adjacency, multigraph_adjacency
+from .sparse import SparseGraph, as_sparse_graph
 
 # Up to this many nodes, a sum of distances stays among the integers that float32 holds.
 _FLOAT32_NODES = 2048
@@ -25,9 +25,9 @@ def density(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
         >>> rv.graphs.density([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
         tensor(0.6667)
     """
-    A = _as_graphs(A, adjacency, validate_args)
-    n = A.shape[-1]
-    return (_total(A) / max(1, n * (n - 1))).to(A.dtype)
+    degree = _degrees(_as_graphs(A, validate_args))
+    n = degree.shape[-1]
+    return (degree.sum(-1, dtype=torch.float64) / max(1, n * (n - 1))).to(degree.dtype)
 
 
 @public_call
@@ -38,7 +38,7 @@ def degrees(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
         >>> rv.graphs.degrees([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
         tensor([1., 2., 1.])
     """
-    return _as_graphs(A, multigraph_adjacency, validate_args).sum(-1)
+    return _degrees(_as_graphs(A, validate_args, multigraph=True))
 
 
 @public_call
@@ -49,7 +49,7 @@ def degree_distribution(A: TensorLike, *, validate_args: bool | None = None) -> 
         >>> rv.graphs.degree_distribution([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
         tensor([0.0000, 0.6667, 0.3333])
     """
-    degree = _as_graphs(A, adjacency, validate_args).sum(-1)
+    degree = _degrees(_as_graphs(A, validate_args))
     counts = torch.zeros_like(degree).scatter_add(-1, degree.long(), torch.ones_like(degree))
     return counts / degree.shape[-1]
 
@@ -62,10 +62,11 @@ def transitivity(A: TensorLike, *, validate_args: bool | None = None) -> Tensor:
         >>> rv.graphs.transitivity([[0, 1, 1, 1], [1, 0, 1, 0], [1, 1, 0, 0], [1, 0, 0, 0]])
         tensor(0.6000)
     """
-    A = _as_graphs(A, adjacency, validate_args)
-    degree = A.sum(-1).double()
-    triples = (degree * (degree - 1)).sum(-1) / 2
-    return (closed_triples(A) / triples.clamp_min(1)).to(A.dtype)
+    graphs = _as_graphs(A, validate_args)
+    degree = _degrees(graphs)
+    triples = (degree.double() * (degree - 1)).sum(-1) / 2
+    closed = closed_triples(graphs) if isinstance(graphs, Tensor) else 3 * graphs.count_triangles()
+    return (closed / triples.clamp_min(1)).to(degree.dtype)
 
 
 @public_call
@@ -76,17 +77,24 @@ def average_shortest_path_length(A: TensorLike, *, validate_args: bool | None = 
         >>> rv.graphs.average_shortest_path_length([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
         tensor(1.3333)
     """
-    A = _as_graphs(A, adjacency, validate_args).detach()
-    totals = sparse_path_totals(A)
+    graphs = _as_graphs(A, validate_args)
+    if isinstance(graphs, SparseGraph):
+        total, count = path_totals(graphs.rows, graphs.columns, graphs.num_nodes)
+        return graphs.values.new_full((), total / max(1, count))
+    totals = sparse_path_totals(graphs.detach())
     if totals is None:
-        distances = _distances(A)
+        distances = _distances(graphs.detach())
         totals = torch.stack([_total(distances), _total(distances.sign())], -1)
-    return (totals[..., 0] / totals[..., 1].clamp_min(1)).to(A.dtype)
+    return (totals[..., 0] / totals[..., 1].clamp_min(1)).to(graphs.dtype)
 
 
 def closed_triples(A: Tensor) -> Tensor:
     """Three times the number of triangles, in float64."""
     return _total((A @ A) * A) / 2
+
+
+def _degrees(graphs: Tensor | SparseGraph) -> Tensor:
+    return graphs.sum(-1) if isinstance(graphs, Tensor) else graphs.degrees()
 
 
 def _total(matrices: Tensor) -> Tensor:
@@ -118,9 +126,15 @@ def _distances(A: Tensor) -> Tensor:
     return distances
 
 
-def _as_graphs(A: TensorLike, support: Constraint, validate_args: bool | None) -> Tensor:
+def _as_graphs(
+    A: TensorLike, validate_args: bool | None, multigraph: bool = False
+) -> Tensor | SparseGraph:
+    if (graph := as_sparse_graph("A", A)) is not None:
+        if validating(validate_args):
+            graph.require_undirected("A", multigraph)
+        return graph
     (A,) = as_tensors(A=A)
     require_shape("A", A, "n", "n")
     if validating(validate_args):
-        require("A", A, support)
+        require("A", A, multigraph_adjacency if multigraph else adjacency)
     return A

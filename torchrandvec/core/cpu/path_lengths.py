@@ -15,6 +15,8 @@ from ..backend.device import on_host
 
 _FEWEST_NODES = 400
 _DENSEST = 1 / 8
+_DISTANCES_AT_ONCE = 1 << 28
+MOST_DISTANCES = 1 << 36
 
 
 def sparse_path_totals(graphs: Tensor) -> Tensor | None:
@@ -22,30 +24,56 @@ def sparse_path_totals(graphs: Tensor) -> Tensor | None:
     n = graphs.shape[-1]
     if n < _FEWEST_NODES or not on_host(graphs) or not graphs.numel():
         return None
-    joined = graphs.numpy().reshape(-1, n, n) != 0
+    joined = graphs.numpy().reshape(-1, n * n) != 0
     if np.count_nonzero(joined) > _DENSEST * joined.size:
         return None
-    totals = [_totals([row.nonzero()[0] for row in graph]) for graph in joined]
+    places = (torch.from_numpy(each.nonzero()[0]) for each in joined)
+    totals = [path_totals(each // n, each % n, n) for each in places]
     return graphs.new_tensor(totals, dtype=torch.float64).view(*graphs.shape[:-2], 2)
 
 
-def _totals(neighbours: list[np.ndarray]) -> tuple[int, int]:
-    n = len(neighbours)
-    distances = np.full((n, n), n, np.int16 if n < 2**15 - 1 else np.int32)  # n means "no path"
-    np.fill_diagonal(distances, 0)
-    rows, listed = list(distances), [each.tolist() for each in neighbours]
-    starts, shuffler = [node for node in range(n) if listed[node]], random.Random(0)
-    stale, nearest = [True] * n, np.empty_like(rows[0])
+def path_totals(rows: Tensor, columns: Tensor, n: int) -> tuple[int, int]:
+    """The same two numbers for one graph, from the places of its entries in the order of rows."""
+    ends, flat = np.cumsum(np.bincount(rows.cpu().numpy(), minlength=n)).tolist(), columns.tolist()
+    neighbours = [flat[start:stop] for start, stop in zip([0, *ends], ends)]
+    starts = [node for node in range(n) if neighbours[node]]
+    components = _breadth_first(neighbours, starts)
+    largest = max(map(len, components), default=1)
+    if len(starts) * largest > MOST_DISTANCES:
+        raise ValueError(
+            f"the nodes times those of the largest component must be at most {MOST_DISTANCES}, "
+            f"but got {len(starts)} and {largest}"
+        )
+    # All components use the same columns: one stands for the node of that rank in each.
+    ranks = np.full(n, -1)
+    for nodes in components:
+        ranks[nodes] = range(len(nodes))
+    total, step = 0, max(1, _DISTANCES_AT_ONCE // n)
+    for first in range(0, largest, step):
+        width, dtype = min(step, largest - first), np.int16 if largest < 2**15 - 1 else np.int32
+        distances = np.full((n, width), largest, dtype)  # farther than any node that is reached
+        (sources,) = ((ranks >= first) & (ranks < first + width)).nonzero()
+        distances[sources, ranks[sources] - first] = 0
+        _relax(distances, neighbours, starts)
+        unreached = int(np.count_nonzero(distances == largest))
+        total += int(distances.sum(dtype=np.int64)) - largest * unreached
+    return total, sum(len(nodes) * (len(nodes) - 1) for nodes in components)
+
+
+def _relax(distances: np.ndarray, neighbours: list[list[int]], starts: list[int]) -> None:
+    """Lower each row to one more than those of its neighbours, until none changes."""
+    rows, shuffler = list(distances), random.Random(0)
+    stale, nearest = [True] * len(rows), np.empty_like(rows[0])
     while any(stale[node] for node in starts):
         # A path that runs across one order's levels is slow to find, so each round has a new root.
         shuffler.shuffle(starts)
-        order = _breadth_first(listed, starts)
+        order = [node for nodes in _breadth_first(neighbours, starts) for node in nodes]
         for node in (*reversed(order), *order):
             if not stale[node]:
                 continue
-            stale[node], others = False, listed[node]
+            stale[node], others = False, neighbours[node]
             if len(others) > 2:
-                np.minimum.reduce(distances[neighbours[node]], 0, out=nearest)
+                np.minimum.reduce(distances.take(others, 0), 0, out=nearest)
             else:
                 np.minimum(rows[others[0]], rows[others[-1]], out=nearest)
             nearest += 1
@@ -53,13 +81,11 @@ def _totals(neighbours: list[np.ndarray]) -> tuple[int, int]:
                 np.minimum(rows[node], nearest, out=rows[node])
                 for other in others:
                     stale[other] = True
-    unreachable = int(np.count_nonzero(distances == n))
-    return int(distances.sum(dtype=np.int64)) - n * unreachable, n * (n - 1) - unreachable
 
 
-def _breadth_first(neighbours: list[list[int]], starts: list[int]) -> list[int]:
-    """The nodes of each component in turn, outward from the first of `starts` that is in it."""
-    seen, order = [False] * len(neighbours), []
+def _breadth_first(neighbours: list[list[int]], starts: list[int]) -> list[list[int]]:
+    """The nodes of each component, outward from the first of `starts` that is in it."""
+    seen, components = [False] * len(neighbours), []
     for start in starts:
         if seen[start]:
             continue
@@ -69,5 +95,5 @@ def _breadth_first(neighbours: list[list[int]], starts: list[int]) -> list[int]:
                 if not seen[other]:
                     seen[other] = True
                     queue.append(other)
-        order += queue
-    return order
+        components.append(queue)
+    return components
