@@ -15,17 +15,23 @@ def positive(value, **spans):
     return Free(value, stock.positive, **spans)
 
 
+def uneven_times(m):
+    return [i**1.5 / 4 for i in range(1, m + 1)]
+
+
 def uneven(m):
-    return (torch.arange(1.0, m + 1, dtype=torch.float64) ** 1.5) / 4
+    return torch.tensor(uneven_times(m), dtype=torch.float64)
 
 
 def rising(m):
     return Free(uneven(m), dist.constraints.positive_ordered_vector, **VARIANCE)
 
 
-def beside(values, like):
+def beside(values):
     """Fixed numbers that float32 holds, as a list, so that the parameters set dtype and device."""
-    return torch.as_tensor(values).float().tolist()
+    return [
+        beside(each) if isinstance(each, list) else round(each * 1024) / 1024 for each in values
+    ]
 
 
 def normal_walk(d, like, validate_args, loc, scale):
@@ -38,12 +44,12 @@ def gamma_walk(d, like, validate_args, rate):
 
 
 def lattice_step(d, like, validate_args, probs):
-    moves = beside([[1, 0], [-1, 0], [0, 1], [1, -2]][:d], like)
+    moves = beside([[1, 0], [-1, 0], [0, 1], [1, -2]][:d])
     return rv.DiscreteStep(moves, probs, validate_args)
 
 
 def lattice_walk(d, like, validate_args, probs):
-    step = rv.DiscreteStep(beside([-1, 1, 2, 0][:d], like), probs, validate_args)
+    step = rv.DiscreteStep(beside([-1, 1, 2, 0][:d]), probs, validate_args)
     return rv.RandomWalk(step, 3, validate_args)
 
 
@@ -66,11 +72,11 @@ def ends(d):
 
 
 def pinned_bridge(d, like, validate_args, **parameters):
-    return rv.BrownianBridge(beside(uneven(d), like), **parameters, validate_args=validate_args)
+    return rv.BrownianBridge(beside(uneven_times(d)), **parameters, validate_args=validate_args)
 
 
 def inner_bridge(d, like, validate_args, **parameters):
-    times, interval = beside(uneven(d), like), (-0.5, 3)
+    times, interval = beside(uneven_times(d)), (-0.5, 3)
     return rv.BrownianBridge(times, **parameters, validate_args=validate_args, interval=interval)
 
 
@@ -85,19 +91,19 @@ def hyperparameters(d):
 def markov(d, like, validate_args, variance, lengthscale, mean, nugget):
     kernel = rv.kernels.Exponential(variance, lengthscale, validate_args=validate_args)
     process = rv.GaussianProcess(kernel, mean, validate_args)
-    return process(beside([0.9, 0.1, 1.5, 0.4][:d], like), nugget=nugget)
+    return process(beside([0.9, 0.1, 1.5, 0.4][:d]), nugget=nugget)
 
 
 def plane(d, like, validate_args, variance, lengthscale, mean):
     kernel = rv.kernels.SquaredExponential(variance, lengthscale, validate_args=validate_args)
-    points = beside([[0, 0], [1, 0.5], [0.25, 1], [-0.5, 0.75]][:d], like)
+    points = beside([[0, 0], [1, 0.5], [0.25, 1], [-0.5, 0.75]][:d])
     return rv.GaussianProcess(kernel, mean, validate_args)(points)
 
 
 def conditioned(d, like, validate_args, nu, lengthscale, values):
     kernel = rv.kernels.Matern(nu, 1.5, lengthscale, validate_args=validate_args)
     prior = rv.GaussianProcess(kernel, validate_args=validate_args)
-    return prior.condition(beside([0, 0.5, 1.5], like), values, 0.25)(beside(uneven(d), like))
+    return prior.condition(beside([0, 0.5, 1.5]), values, 0.25)(beside(uneven_times(d)))
 
 
 def observed(d):

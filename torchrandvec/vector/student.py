@@ -108,7 +108,7 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
 
     def _log_prob(self, value: Tensor) -> Tensor:
         df = self._finite_df
-        kernel = _log1p_form(
+        kernel = log1p_form(
             lambda x, loc: linalg.mahalanobis(self._scale_tril, x, loc), df, value, self._loc
         )
         return (df + self.event_shape[0]) / -2 * kernel - self._log_normalizer
@@ -119,7 +119,7 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
     def _given(self, whitened: Tensor, loc: Tensor, scale_tril: Tensor) -> "MultivariateStudentT":
         df, k = self._finite_df, whitened.shape[-1]
         if k:  # the scale matrix grows by (df + q) / (df + k)
-            growth = _log1p_form(lambda z: z.square().sum(-1), df, whitened)
+            growth = log1p_form(lambda z: z.square().sum(-1), df, whitened)
             stretch = ((growth - (k / df).log1p()) / 2).exp()
             scale_tril = scale_tril * stretch[..., None, None]
         return MultivariateStudentT(
@@ -127,7 +127,7 @@ class MultivariateStudentT(LocationScale, pyro.distributions.MultivariateStudent
         )
 
 
-def _log1p_form(form: Callable[..., Tensor], df: Tensor, *vectors: Tensor) -> Tensor:
+def log1p_form(form: Callable[..., Tensor], df: Tensor, *vectors: Tensor) -> Tensor:
     """`log(1 + form(*vectors) / df)`, also for the far draws of a heavy tail.
 
     Their quadratic form overflows, so it is taken again of the vectors times a power of two.
