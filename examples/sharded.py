@@ -15,13 +15,18 @@ from tqdm import trange
 import torchrandvec as rv
 
 SEED = 2024
-DATA, DRAWS = 0, 1  # what a stream is for
+PURPOSES = 2
+DATA, DRAWS = range(PURPOSES)  # what a stream is for
 
 
 def stream(purpose, rank, device):
-    """A generator decided by the seed, the purpose and the rank, unrelated to any other."""
-    sequence = np.random.SeedSequence(SEED, spawn_key=(purpose, rank))
-    return torch.Generator(device).manual_seed(int(sequence.generate_state(1, np.uint64)[0]))
+    """A generator decided by the seed, the purpose and the rank.
+
+    The CPU generator keeps 32 bits of a seed, so two hashed seeds could coincide. Counting up from
+    one hashed start cannot give two streams of a run the same seed.
+    """
+    start = int(np.random.SeedSequence(SEED).generate_state(1)[0])
+    return torch.Generator(device).manual_seed((start + PURPOSES * rank + purpose) % 2**32)
 
 
 def load_shard(rank, rows, device):

@@ -1,4 +1,4 @@
-"""Wishart, inverse Wishart, matrix normal and the conjugate update."""
+"""Wishart, inverse Wishart, LKJ, matrix normal and t, and the conjugate update."""
 
 from functools import partial
 
@@ -79,6 +79,40 @@ def matrix_normal_density(setting):
     return Work(lambda: build().log_prob(x), peers, same_values)
 
 
+def matrix_t(draws, setting):
+    arrays, _, n = matrix_normal(setting)
+    tensors = [setting.tensor(each) for each in arrays]
+    build = partial(rv.MatrixStudentT, 6.0, *tensors, validate_args=setting.validate)
+    if draws:
+        rng = np.random.default_rng(0)
+        peers = {"SciPy": lambda: stats.matrix_t.rvs(*arrays, df=6.0, size=n, random_state=rng)}
+        floor = partial(noise.normal, (n, 20 * 10 + 10 * 11 // 2), setting.like)
+        return Work(lambda: build().sample((n,)), peers, same_law, floor)
+    x = build().sample((n,))
+    array = x.cpu().numpy()
+    peers = {"SciPy": lambda: stats.matrix_t.logpdf(array, *arrays, df=6.0)}
+    return Work(lambda: build().log_prob(x), peers, same_values)
+
+
+def lkj_draws(setting):
+    d, n, concentration = 5, 100_000 * setting.scale, setting.tensor(2.0)
+    stock = partial(torch.distributions.LKJCholesky, d, torch.tensor(2.0).double(), False)
+
+    def check(ours, theirs):
+        """torch's sampler has the right law only in the first two rows."""
+        same_law(ours[:, 1, :2], theirs[:, 1, :2])
+        rows, cols = np.tril_indices(d, -1)
+        correlations = (ours @ ours.swapaxes(1, 2))[:, rows, cols]
+        np.testing.assert_allclose(correlations.var(0), 1 / (2 * 2.0 + d - 1), rtol=0.02)
+
+    return Work(
+        lambda: rv.LKJCholesky(d, concentration, setting.validate).sample((n,)),
+        {"torch": lambda: stock().sample((n,))},
+        check,
+        partial(bartlett_floor, d, n, setting),
+    )
+
+
 def niw_posterior(setting):
     n, d = 1_000_000 * setting.scale, 10
     array = np.random.default_rng(0).normal(5.0, 1.0, (n, d))
@@ -104,5 +138,8 @@ ROWS = [
     Row("Wishart draws, d 30, n 2000", 1.5, partial(wishart_draws, False, 30, 2000)),
     Row("MatrixNormal draws, 20 x 10, n 1e4", 2, matrix_normal_draws),
     Row("MatrixNormal density, 20 x 10, n 1e4", 5, matrix_normal_density),
+    Row("MatrixStudentT draws, 20 x 10, n 1e4", 3, partial(matrix_t, True)),
+    Row("MatrixStudentT density, 20 x 10, n 1e4", 3, partial(matrix_t, False)),
+    Row("LKJCholesky draws, d 5, n 1e5", 3, lkj_draws),
     Row("NIW posterior, d 10, n 1e6", 1.5, niw_posterior),
 ]

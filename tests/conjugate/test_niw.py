@@ -228,3 +228,12 @@ def test_expected_log_likelihood():
 def test_plain_numbers_keep_their_digits_under_a_float32_prior():
     law = NIW(torch.tensor([5411000.0]), 1e-9, 3, [[1e-3]])
     assert_right(law.posterior([[5411000.1], [5411000.2]]).scale_matrix * 1e3, [[6.0]])
+
+
+@pytest.mark.parametrize("weight", [1, 1e9])
+def test_the_score_of_a_row_under_each_cluster(weight, dtype):
+    law, data = prior(dtype=dtype), rows(30).to(dtype)
+    groups = Stats.from_labels(data, torch.arange(30) % 2, 3, torch.full((30,), weight).to(dtype))
+    scores, post = law.predictive_log_prob(data[:4, None], groups), prior().posterior(groups)
+    assert (scores.shape, scores.dtype) == ((4, 3), dtype)
+    assert_right(scores, post.predictive().log_prob(data[:4, None]))

@@ -175,13 +175,14 @@ class ConjugatePrior(Distribution):
             return self
         return self._align_with("data", centre.new_empty(0, dtype=stats._dtype))[0]
 
-    def _derived(self: P, state: State) -> P:
+    def _checked(self, state: State) -> State:
         if self._validate_args:
-            factor = state.scale_tril
-            require_that(
-                "the posterior scale", factor, factor[..., -1, -1] > 0, "positive definite"
-            )
-        law = self._from_state(state.to(self._loc.dtype))
+            factored = state.scale_tril[..., -1, -1] > 0
+            require_that("the posterior scale", state.scale_tril, factored, "positive definite")
+        return state
+
+    def _derived(self: P, state: State) -> P:
+        law = self._from_state(self._checked(state).to(self._loc.dtype))
         law._validate_args = self._validate_args
         return self._expand_to_own_batch(law)
 
@@ -210,6 +211,10 @@ class ConjugatePrior(Distribution):
         score = torch.addcmul(-cost, self._df[..., None], distance, value=-0.5)
         shapes = {"data": score.shape[:-1], "the distribution": self._batch_shape}
         return score.expand(*broadcast_shapes(shapes), -1)
+
+    @property
+    def _temporaries(self) -> int:  # type: ignore[override]
+        return triangular.temporaries(self._dim)
 
     @property
     def _numbers_per_draw(self) -> int:

@@ -1,5 +1,7 @@
 """The normal-inverse-Wishart distribution and its conjugate update."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
@@ -11,6 +13,7 @@ from ..core.distribution import Parameter
 from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
 from ..core.validation import require_finite, require_shape
+from ..special.multigamma import log_gamma_rise
 from ..vector import MultivariateStudentT
 from .base import LOG_2PI, ConjugatePrior, State, conjugate_kl, stacked
 from .moments import Moments
@@ -110,6 +113,29 @@ class NormalInverseWishart(ConjugatePrior):
     ) -> Tensor:
         """The log density of the rows, with the mean and the covariance integrated out."""
         return self._observe(data, weights)[1]
+
+    def predictive_log_prob(self, value: TensorLike, stats: GaussianStats) -> Tensor:
+        """`posterior(stats).predictive().log_prob(value)`, with neither distribution built.
+
+        It is the score of a row under each cluster in a collapsed Gibbs sampler.
+        """
+        if not isinstance(stats, GaussianStats):
+            raise ValueError(f"stats must be a GaussianStats, but got {type(stats).__name__}")
+        law, value = self._meeting(stats)._align_with("value", value)
+        require_shape("value", value, self._dim)
+        if self._validate_args:
+            require_finite("value", value)
+        loc, count, df, factor = law._checked(law._given_stats(stats))
+        shapes = {
+            "value": value.shape[:-1],
+            "stats": stats.batch_shape,
+            "the prior": self._batch_shape,
+        }
+        shape, shrink = broadcast_shapes(shapes), count / (count + 1)
+        kernel = (linalg.mahalanobis(factor, value.double(), loc) * shrink).log1p()
+        rise = log_gamma_rise((df - (self._dim - 1)) / 2, self._dim / 2)
+        peak = rise.add((shrink / math.pi).log(), alpha=self._dim / 2) - linalg.half_log_det(factor)
+        return peak.addcmul(df + 1, kernel, value=-0.5).to(value.dtype).expand(shape)
 
     def expected_log_likelihood(self, data: TensorLike) -> Tensor:
         """The mean, under this law, of the Gaussian log density of each row of `(..., n, d)` data.

@@ -11,7 +11,14 @@ from ..core import constraints, linalg, storage
 from ..core.backend.device import known_true
 from ..core.backend.distributed import sum_over_ranks
 from ..core.calls import protect_methods
-from ..core.parameters import TensorLike, as_count, as_data, as_exact, broadcast_shapes
+from ..core.parameters import (
+    TensorLike,
+    as_count,
+    as_data,
+    as_exact,
+    as_tensor_like,
+    broadcast_shapes,
+)
 from ..core.validation import require, require_finite, require_shape, require_that, validating
 from .moments import Moments
 
@@ -149,10 +156,9 @@ class GaussianStats:
         """
         moments = self._moments
         weights = moments.second.new_zeros(self.batch_shape)
-        if isinstance(weight, (int, float)):
-            (row, _), _ = as_data(row=row, **{"the statistics": weights})
-        else:
-            (row, weight, _), _ = as_data(row=row, weight=weight, **{"the statistics": weights})
+        row = as_tensor_like("row", row.double() if isinstance(row, Tensor) else row, weights)
+        if not isinstance(weight, (int, float)):
+            weight = as_tensor_like("weight", weight, weights)
         if row.shape != moments.centre.shape[-1:]:
             raise ValueError(
                 f"row must have shape ({moments.centre.shape[-1]},), but got {tuple(row.shape)}; "

@@ -70,6 +70,10 @@ class BartlettLaw(Distribution):
         return linalg.outer_square(self._scale_tril)
 
     @property
+    def _temporaries(self) -> int:  # type: ignore[override]
+        return triangular.temporaries(self._dim)
+
+    @property
     def _numbers_per_draw(self) -> int:
         return self._parameter_shape.numel() * triangular.work_per_matrix(self._dim)
 

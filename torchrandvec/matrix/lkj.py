@@ -46,6 +46,10 @@ class LKJBase(Distribution):
         return self._log_normalizer() - (self._concentration.double() - 1) * self._mean_log_det()
 
     @property
+    def _temporaries(self) -> int:  # type: ignore[override]
+        return triangular.temporaries(self.dim)
+
+    @property
     def _numbers_per_draw(self) -> int:
         return self._parameter_shape.numel() * triangular.work_per_matrix(self.dim)
 

@@ -49,6 +49,7 @@ class MatrixNormal(Separable):
         "row_precision": constraints.positive_definite,
         "col_precision": constraints.positive_definite,
     }
+    _temporaries = 4
 
     def __init__(
         self,

@@ -45,6 +45,7 @@ class MatrixStudentT(Separable):
         "row_scale_tril": constraints.lower_cholesky,
         "col_scale_tril": constraints.lower_cholesky,
     }
+    _temporaries = 16
 
     df = Parameter()
 
@@ -121,7 +122,7 @@ class MatrixStudentT(Separable):
         degrees = self._df[..., None] + torch.arange(short, device=self._df.device)
         factor = triangular.solve_right(near, triangular.bartlett(degrees, shape, generator))
         z = noise.normal((*shape, short, long), self._loc, generator)
-        centred = linalg.matmul(factor, linalg.matmul(z, far.mT))
+        centred = linalg.matmul(factor.contiguous(), linalg.matmul(z, far.mT))
         return linalg.shifted(centred if wide else centred.mT, self._loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..core.backend.derivatives import attach_slopes
 from ..core.backend.device import known_true, tuned
 from ..core.backend.tables import kept_per_size
+from .stirling import log_gamma_ratio
 
 # Above `dim` times this, two terms of Stirling's series beat the rounding of `a log a`.
 _SERIES_FROM = 2000.0
@@ -41,6 +42,13 @@ def multigamma_remainder_slope(a: Tensor, dim: int) -> Tensor:
     inverse = a.clamp_min(1).reciprocal()
     series = ((inverse * (-2 * second) - first) * inverse + power) * inverse
     return torch.where(a > start, series, slope)
+
+
+def log_gamma_rise(a: Tensor, step: float) -> Tensor:
+    """`lgamma(a + step) - lgamma(a)` for float64 `a`, with an absolute error below 1e-11."""
+    if known_true(lambda: a <= _SERIES_FROM, a):
+        return (a + step).lgamma() - a.lgamma()
+    return log_gamma_ratio(a, step).add(a.log(), alpha=step)
 
 
 def _series(dim: int) -> tuple[float, float, float]:

@@ -49,15 +49,14 @@ def centred_sums(rows: Tensor, weights: Tensor | None = None) -> tuple[Tensor, T
     blocks = rows.split(step, -2)
     if weights is None:
         shares: list[Tensor | None] = [None] * len(blocks)
-        centre = sum(column_sums(each.detach().double()) for each in blocks) / max(
-            1, rows.shape[-2]
-        )
+        totals = [column_sums(each.detach().double()) for each in blocks]
+        centre = torch.stack(totals).sum(0) / max(1, rows.shape[-2])
     else:
         weights = weights.double()
         shares, count = list(weights.split(step, -1)), weights.detach().sum(-1, keepdim=True)
         pairs = zip(blocks, weights.detach().split(step, -1))
-        total = sum(torch.einsum("...ni,...n->...i", x.detach().double(), w) for x, w in pairs)
-        centre = total / (count + (count == 0))
+        totals = [torch.einsum("...ni,...n->...i", x.detach().double(), w) for x, w in pairs]
+        centre = torch.stack(totals).sum(0) / (count + (count == 0))
     sums: list[Tensor] = []
     for block, share in zip(blocks, shares):
         z = block - centre[..., None, :]

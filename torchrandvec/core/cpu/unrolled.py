@@ -58,6 +58,15 @@ def gram(factor: Tensor, lift: float) -> Tensor:
     return result
 
 
+def row_products(rows: Tensor) -> Tensor:
+    """The lower triangle of `rows rows'`, for `(d, m, batch)` rows."""
+    rows = rows if rows.stride(-1) == 1 else rows.contiguous()
+    result = rows.new_zeros(len(rows), len(rows), rows.shape[-1])
+    for column in rows.unbind(1):
+        _add_outer(result, column, 1)
+    return result
+
+
 def multiply(left: Tensor, right: Tensor) -> Tensor:
     """`left right` for two lower triangles."""
     size, left, right = len(left), left.contiguous(), right.contiguous()

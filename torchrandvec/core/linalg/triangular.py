@@ -13,12 +13,18 @@ from .solvers import solve_triangular
 _UNROLL_UP_TO = 48
 _UNROLL_FROM_BATCH = 256
 _SQUARES_UP_TO = 1e5  # beside these, the identity keeps eleven digits
+_SQUARES_FROM = {torch.float32: 1e-6, torch.float64: 1e-2}  # and these keep theirs beside it
 _REARRANGE_UP_TO = 5  # larger factors cost more to lay out for unrolling than one solve saves
 
 
 def work_per_matrix(size: int) -> int:
     """A triangle's weight in a block, capped so that a block holds enough of them to unroll."""
     return min(size * (size + 1) // 2, 320) if size <= _UNROLL_UP_TO else size * size
+
+
+def temporaries(size: int) -> int:
+    """The most that a draw or a density holds on a device, in multiples of `work_per_matrix`."""
+    return -(-6 * size * size // work_per_matrix(size))
 
 
 def _unrolled_batch(*matrices: Tensor) -> Size | None:
@@ -151,20 +157,28 @@ def squares_below_diagonal(tril: Tensor) -> Tensor:
 
 def log_det_plus_identity(rows: Tensor) -> Tensor:
     """`log det(I + rows rows')`, to its own digits when small, and with a huge singular value."""
-    dtype, wide = rows.dtype, rows.double().contiguous()
-    product, identity = wide @ wide.mT, linalg.identity_like(wide.mT)
+    dtype, wide = rows.dtype, rows.double()
+    product, identity = _row_products(wide), linalg.identity_like(wide.mT)
     squares = linalg.diagonal(product)
     if dtype == torch.float32:
         # Beyond 1e7, float32 rows have lost their smaller singular values; the lift keeps a factor.
-        factor = cholesky(
-            torch.addcmul(identity, product, 1 + linalg.diagonal_lift(wide) * identity)
-        )
+        lifts = 1 + linalg.diagonal_lift(wide) * identity
+        factor = cholesky((product * lifts).add_(identity))
     elif known_true(lambda: squares <= _SQUARES_UP_TO, rows):
         factor = cholesky(product + identity)
     else:
         factor = linalg.factor_of_rows(torch.cat([wide, identity.expand_as(product)], -1))
     logs = 2 * linalg.diagonal(factor).log()
-    if dtype == torch.float64 or not known_true(lambda: squares.sum(-1) >= 1e-6, rows):
+    if not known_true(lambda: squares.sum(-1) >= _SQUARES_FROM[dtype], rows):
         excess = (squares - factor.tril(-1).square().sum(-1)).clamp_min(-0.5)
         logs = torch.where(squares < 1, excess.log1p(), logs)
     return logs.sum(-1).to(dtype)
+
+
+def _row_products(rows: Tensor) -> Tensor:
+    """`rows @ rows.mT`, of which only the lower triangle may be read."""
+    batch = rows.shape[:-2]
+    if batch.numel() < _UNROLL_FROM_BATCH or rows.shape[-2] > 16 or not tuned(rows):
+        rows = rows.contiguous()
+        return rows @ rows.mT
+    return unrolled.batch_first(unrolled.row_products(unrolled.batch_last(rows, batch)), batch)

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from .. import noise
 from ..backend import private_torch
-from ..backend.derivatives import attach_pullbacks, attach_slopes, first_order
+from ..backend.derivatives import Pullback, attach_pullbacks, attach_slopes, first_order
 from ..backend.device import on_host, tuned
 from ..parameters import Shape
 from .gamma_slope import log_slope
@@ -25,6 +25,7 @@ def log_gamma(concentration: Tensor, shape: Shape, generator: Generator | None =
     that is negative, infinite or NaN gives NaN.
     """
     a = concentration.detach()
+    pullback: Pullback
     if _from_one(a):
         draws = _draw(a, shape, generator)
         logs, pullback, saved = draws.log(), _pull_back, [draws]

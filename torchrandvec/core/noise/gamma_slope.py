@@ -1,7 +1,7 @@
-"""The derivative of a gamma draw in its shape, from one Chebyshev table.
+"""The derivative of a gamma draw in its shape, from one polynomial.
 
 For shapes `a >= 1`, the logarithm of `a d(log x) / da` is smooth in `asinh(log(x / a) / 4)` and in
-`1 / a`. The table interpolates a quadrature of it, to the rounding of float32, or to 1e-12.
+`1 / a`. The polynomial interpolates a quadrature of it, to the rounding of float32, or to 1e-12.
 """
 
 import math
@@ -28,12 +28,15 @@ def log_slope(x: Tensor, a: Tensor) -> Tensor:
 
 def _from_table(x: Tensor, a: Tensor) -> Tensor:
     inverse = a.double().reciprocal()
-    table, of_shape, of_draw = (each.like(inverse) for each in _TABLES[x.dtype])
-    # T_k(2 / a - 1) = cos(2 k acos(a^(-1/2)))
-    coefficients = (inverse.sqrt().acos()[..., None] * of_shape).cos() @ table
+    table = _TABLES[x.dtype].like(inverse)
     position = (((x.double() * inverse).log() / 4).asinh() - _MIDDLE) / _HALF_WIDTH
-    terms = (position.clamp(-1, 1).acos()[..., None] * of_draw).cos()
-    return ((terms * coefficients).sum(-1).exp() * inverse).to(x.dtype)
+    coefficients = _powers(2 * inverse - 1, len(table) - 1) @ table[1:] + table[0]
+    terms = _powers(position.clamp(-1, 1), table.shape[1] - 1) * coefficients[..., 1:]
+    return ((terms.sum(-1) + coefficients[..., 0]).exp() * inverse).to(x.dtype)
+
+
+def _powers(x: Tensor, highest: int) -> Tensor:
+    return x[..., None].expand(*x.shape, highest).cumprod(-1)
 
 
 def _by_quadrature(x: np.ndarray, a: np.ndarray) -> np.ndarray:
@@ -56,13 +59,15 @@ def _by_quadrature(x: np.ndarray, a: np.ndarray) -> np.ndarray:
     return limit * (integrand @ weights) / 2
 
 
-def _tables(rows: int, columns: int) -> tuple[Table, Table, Table]:
-    """The coefficients, and the multiples of the two angles."""
+def _table(rows: int, columns: int) -> Table:
+    """The interpolant at Chebyshev points, as coefficients of powers."""
     u, v = chebyshev.chebpts1(rows), chebyshev.chebpts1(columns)
     a = 2 / (u[:, None] + 1)
-    values = np.log(a * _by_quadrature(a * np.exp(4 * np.sinh(_MIDDLE + _HALF_WIDTH * v)), a))
-    coefficients = chebyshev.chebfit(u, chebyshev.chebfit(v, values.T, columns - 1).T, rows - 1)
-    return Table(coefficients), Table(range(0, 2 * rows, 2)), Table(range(columns))
+    table = np.log(a * _by_quadrature(a * np.exp(4 * np.sinh(_MIDDLE + _HALF_WIDTH * v)), a))
+    table = chebyshev.chebfit(u, chebyshev.chebfit(v, table.T, columns - 1).T, rows - 1)
+    for axis in range(2):
+        table = np.apply_along_axis(chebyshev.cheb2poly, axis, table)
+    return Table(table)
 
 
-_TABLES = {dtype: _tables(*terms) for dtype, terms in _TERMS.items()}
+_TABLES = {dtype: _table(*terms) for dtype, terms in _TERMS.items()}
