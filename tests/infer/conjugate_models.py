@@ -99,6 +99,47 @@ def matrix(cls, d, batch=()):
     return with_rows(prior, likelihood, data), law(d + 2 + ROWS, scale + scatter(data))
 
 
+def regression_data(d, batch, regressors=3):
+    """Rows `x` and `y`, the row precision `K + X'X`, and the centre that a prior about 0 gives."""
+    x = 2 + torch.randn(ROWS, *batch, regressors)
+    y = x @ torch.randn(regressors, d) + gaussian_rows(d, batch)
+    precision = covariance(regressors).float() + scatter(x)
+    return x, y, precision, torch.linalg.solve(precision, x.movedim(0, -1) @ y.movedim(0, -2))
+
+
+def regression(d, batch=()):
+    x, y, precision, loc = regression_data(d, batch)
+    first, scale = covariance(3).float(), covariance(d, seed=1).float()
+    prior = rv.MatrixNormalInverseWishart(torch.zeros_like(loc), first, d + 2, scale)
+
+    def likelihood(z):
+        coefficients, noise = prior.unpack(z)
+        return rv.MultivariateNormal((x[..., None, :] @ coefficients)[..., 0, :], noise)
+
+    scale = scale + scatter(y - (x[..., None, :] @ loc)[..., 0, :]) + loc.mT @ first @ loc
+    posterior = rv.MatrixNormalInverseWishart(loc, precision, d + 2 + ROWS, scale)
+    return with_rows(prior, likelihood, y), posterior
+
+
+def coefficients(d, batch=()):
+    """The same regression with a known covariance."""
+    x, y, precision, loc = regression_data(d, batch)
+    noise = covariance(d).float()
+    prior = rv.MatrixNormal(torch.zeros_like(loc), covariance(3).inverse().float(), noise)
+    model = with_rows(
+        prior, lambda z: rv.MultivariateNormal((x[..., None, :] @ z)[..., 0, :], noise), y
+    )
+    return model, rv.MatrixNormal(loc, precision.double().inverse(), noise)
+
+
+def mean(d, batch=()):
+    data, noise = gaussian_rows(d, batch, offset=5.0), covariance(d)
+    prior = rv.MultivariateNormal(torch.zeros(*batch, d), torch.eye(d))
+    spread = (torch.eye(d) + ROWS * noise.inverse()).inverse()
+    posterior = rv.MultivariateNormal(data.sum(0).double() @ noise.inverse() @ spread, spread)
+    return with_rows(prior, lambda z: rv.MultivariateNormal(z, noise.float()), data), posterior
+
+
 def shares(d, batch=()):
     prior = rv.Dirichlet(torch.linspace(0.5, 2, d)).expand(batch)
     data = dist.OneHotCategorical(prior.sample()).sample((ROWS,))

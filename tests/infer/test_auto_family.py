@@ -24,8 +24,20 @@ CONJUGATE = {
     "axis": models.axis,
     "rotation": models.rotation,
     "mean_and_covariance": models.mean_and_covariance,
+    "regression": models.regression,
+    "coefficients": models.coefficients,
+    "mean": models.mean,
     "shares": models.shares,
     **{cls.__name__: partial(models.matrix, cls) for cls in MATRIX_LAWS},
+}
+GUIDES = {
+    rv.IsotropicGaussianSO3: rv.MatrixFisher,
+    rv.MatrixFisher: rv.MatrixFisher,
+    rv.MatrixNormalInverseWishart: rv.MatrixNormalInverseWishart,
+    rv.MatrixStudentT: rv.MatrixNormal,
+    rv.MultivariateStudentT: rv.MultivariateNormal,
+    rv.PowerSpherical: rv.VonMisesFisher,
+    rv.UniformSimplex: rv.Dirichlet,
 }
 MAIN = ["direction", "mean_and_covariance"]
 
@@ -75,7 +87,7 @@ def test_the_units_of_the_data_do_not_matter(offset, unit):
     assert divergence(train(model, rv.AutoFamily(model), 20), posterior) < 0.1
 
 
-@pytest.mark.parametrize("name", ["axis", "shares", "Wishart", *MAIN])
+@pytest.mark.parametrize("name", ["axis", "shares", "mean", *MAIN])
 def test_adam_leaves_a_start_that_was_matched_to_other_data(name):
     guide = started(CONJUGATE[name](3)[0])
     model, posterior = CONJUGATE[name](3)
@@ -162,7 +174,14 @@ def test_a_prior_that_is_not_conjugate_starts_near_the_data():
     assert_close(guide.median()["z"], models.scatter(data) / len(data), rtol=0.2, atol=1.0)
 
 
-@pytest.mark.parametrize("prior", [rv.UniformSphere(3), rv.Bingham(torch.eye(3).flip(0))])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        rv.UniformSphere(3),
+        rv.Bingham(torch.eye(3).flip(0)),
+        rv.AngularCentralGaussian(torch.eye(3) + 1),
+    ],
+)
 @pytest.mark.parametrize(("power", "expected"), [(1, rv.VonMisesFisher), (2, rv.Bingham)])
 def test_bingham_is_for_models_that_cannot_tell_opposite_directions_apart(prior, power, expected):
     def model():
@@ -251,6 +270,8 @@ def test_every_latent(case):
     names = ("sphere", "positive_definite", "lower_cholesky", "mean_and_covariance")
     if any(law.support is getattr(rv.constraints, name) for name in names):
         assert guide.distributions()["z"].support is law.support
+    if case.cls in GUIDES:
+        assert type(guide.distributions()["z"]) is GUIDES[case.cls]
 
 
 def test_refusals():

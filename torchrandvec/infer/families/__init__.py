@@ -3,17 +3,21 @@
 from torch.distributions import Distribution
 
 from ...core import constraints
+from ...core.constraints.covariances import CoefficientsAndCovariance
+from ...matrix import MatrixNormal, MatrixStudentT
 from ...matrix.wishart import WishartBase
-from ...vector import Dirichlet, UniformSimplex
+from ...vector import Dirichlet, MultivariateNormal, MultivariateStudentT, UniformSimplex
 from .base import Family
 from .covariances import (
     InverseWishartCholeskyFamily,
     InverseWishartFamily,
     NormalInverseWishartFamily,
+    RegressionFamily,
     WishartCholeskyFamily,
     WishartFamily,
 )
 from .directions import BinghamFamily, VonMisesFisherFamily
+from .normals import MatrixNormalFamily, MultivariateNormalFamily
 from .rotations import MatrixFisherFamily
 from .simplex import DirichletFamily
 
@@ -31,6 +35,12 @@ def family_for(prior: Distribution) -> type[Family] | None:
         return WishartCholeskyFamily if wishart else InverseWishartCholeskyFamily
     if support is constraints.MeanAndCovariance:
         return NormalInverseWishartFamily
+    if support is CoefficientsAndCovariance:
+        return RegressionFamily
+    if isinstance(prior, (MatrixNormal, MatrixStudentT)):
+        return MatrixNormalFamily
+    if isinstance(prior, (MultivariateNormal, MultivariateStudentT)):
+        return MultivariateNormalFamily
     if isinstance(prior, (Dirichlet, UniformSimplex)) and prior.event_shape[0] > 1:
         return DirichletFamily
     return None

@@ -7,6 +7,7 @@ from typing import ClassVar, TypeVar
 import torch
 from torch import Tensor
 
+from ...core.constraints import LowerCholeskyTransform
 from ...core.distribution import Distribution
 
 F = TypeVar("F", bound="Family")
@@ -76,3 +77,19 @@ def regression_slope(y: Tensor, x: Tensor, event_dim: int) -> Tensor:
     """The one number `b` in `y = a + b x`, over the first axis and all entries of the events."""
     x, axes = x - x.mean(0), (0, *range(-event_dim, 0))
     return (x * y).sum(axes) / x.square().sum(axes)
+
+
+def solve(matrix: Tensor, other: Tensor, left: bool = True) -> Tensor:
+    """A singular matrix gives a result that is not finite, and no error."""
+    return torch.linalg.solve_ex(matrix, other, left=left).result
+
+
+def moved_factor(tril: Tensor, step: Tensor) -> Tensor:
+    """`tril` times the lower factor that `step` stands for, which is the identity at 0."""
+    return tril @ LowerCholeskyTransform()(step)
+
+
+def for_each_entry(deviation: Tensor, tril: Tensor) -> Tensor:
+    """One deviation for each number of a step of `tril`."""
+    side = tril.shape[-1]
+    return deviation[..., None].expand(*deviation.shape, side * (side + 1) // 2)

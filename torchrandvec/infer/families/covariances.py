@@ -7,26 +7,16 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from ...conjugate import NormalInverseWishart
+from ...conjugate import MatrixNormalInverseWishart, NormalInverseWishart
 from ...core import constraints, linalg
 from ...core.distribution import Distribution
 from ...matrix import InverseWishart, InverseWishartCholesky, Wishart, WishartCholesky
-from .base import Family, Steps, regression_slope
+from .base import Family, Steps, for_each_entry, moved_factor, regression_slope, solve
 
 C = TypeVar("C", bound="CovarianceFamily")
 R = TypeVar("R", bound="RegressionFamily")
 # With fewer degrees than `d - 1` and this, many draws are singular to rounding.
 _LEAST_EXCESS = 0.5
-
-
-def _moved_factor(tril: Tensor, step: Tensor) -> Tensor:
-    return tril @ constraints.LowerCholeskyTransform()(step)
-
-
-def _for_each_entry(deviation: Tensor, tril: Tensor) -> Tensor:
-    """One deviation for each number of a step of `tril`."""
-    side = tril.shape[-1]
-    return deviation[..., None].expand(*deviation.shape, side * (side + 1) // 2)
 
 
 @dataclass
@@ -74,7 +64,7 @@ class CovarianceFamily(Family):
     def deviations(self) -> Steps:
         return {
             "df": torch.full_like(self.df, 2 / self._dim),
-            "tril": _for_each_entry(self.df.rsqrt(), self.tril),
+            "tril": for_each_entry(self.df.rsqrt(), self.tril),
         }
 
     def moved(self, steps: Steps) -> "CovarianceFamily":
@@ -100,7 +90,7 @@ class CovarianceFamily(Family):
 
     def _moved_covariance(self, steps: Steps) -> tuple[Tensor, Tensor]:
         df = self.df + (self.df - (self._dim - 1)) * steps["df"].expm1()
-        return df, _moved_factor(self.tril, steps["tril"])
+        return df, moved_factor(self.tril, steps["tril"])
 
     def _matched_covariance(self, wishart: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         # The slope of `(a log det W - tr(C W)) / 2` is `(a inverse(W) - C) / 2`.
@@ -148,6 +138,11 @@ class RegressionFamily(InverseWishartFamily):
         loc, row_tril = value[..., :rows, :], torch.diag_embed(ones / spread)
         return cls(covariance.df, covariance.tril, loc, row_tril)
 
+    def distribution(self) -> Distribution:
+        return MatrixNormalInverseWishart(
+            self.loc, None, self.df, scale_tril=self._scale_tril, row_precision_tril=self.row_tril
+        )
+
     def median(self) -> Tensor:
         return torch.cat([self.loc, super().median()], -2)
 
@@ -156,17 +151,17 @@ class RegressionFamily(InverseWishartFamily):
         return {
             **super().deviations(),
             "loc": self.df.rsqrt()[..., None, None].expand_as(self.loc),
-            "row_tril": _for_each_entry(rows, self.row_tril),
+            "row_tril": for_each_entry(rows, self.row_tril),
         }
 
     def moved(self: R, steps: Steps) -> R:
         loc = self._coefficients_at(steps["loc"] * self.df.sqrt()[..., None, None])
-        row_tril = _moved_factor(self.row_tril, steps["row_tril"])
+        row_tril = moved_factor(self.row_tril, steps["row_tril"])
         return type(self)(*self._moved_covariance(steps), loc, row_tril)
 
     def probes(self, count: int) -> Sequence[Tensor]:
         rows, columns = self.loc.shape[-2:]
-        (wishart,) = super().probes(count + rows // columns)
+        (wishart,) = super().probes(count + 2 * rows // columns)
         noise = torch.randn_like(self.loc.expand(len(wishart), *self.loc.shape))
         return [wishart, noise @ linalg.invert_lower(linalg.cholesky(wishart))]
 
@@ -178,10 +173,10 @@ class RegressionFamily(InverseWishartFamily):
     def matched(self: R, probes: Sequence[Tensor], slopes: Sequence[Tensor]) -> R:
         # The term `tr(W (2 H'D - D'K D)) / 2` has the slope `(H - K D) W` in the coordinates `D`.
         wishart, white = probes
-        pulls = torch.linalg.solve_ex(wishart, slopes[1], left=False).result
+        pulls = solve(wishart, slopes[1], left=False)
         centred = white - white.mean(0)
         moments = (centred @ centred.mT).sum(0), (centred @ pulls.mT).sum(0)
-        change = -linalg.symmetrize(torch.linalg.solve_ex(*moments).result)
+        change = -linalg.symmetrize(solve(*moments))
         pull = (pulls + change @ white).mean(0)
         factor = linalg.cholesky(change + linalg.identity_like(change))
         shift = torch.cholesky_solve(pull, factor)

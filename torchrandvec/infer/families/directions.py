@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core import linalg
 from ...core.distribution import Distribution
 from ...directional import Bingham, VonMisesFisher
-from .base import Family, Steps
+from .base import Family, Steps, solve
 
 B = TypeVar("B", bound="BinghamFamily")
 
@@ -24,11 +24,6 @@ def _turned(start: Tensor, step: Tensor) -> Tensor:
     across = step - start * (start * step).sum(-1, keepdim=True)
     angle = (across.square().sum(-1, keepdim=True) + 1e-20).sqrt()
     return _direction(start * angle.cos() + across * (angle.sin() / angle))
-
-
-def _solve(matrix: Tensor, other: Tensor) -> Tensor:
-    """A singular matrix gives a result that is not finite, and no error."""
-    return torch.linalg.solve_ex(matrix, other).result
 
 
 @dataclass
@@ -72,7 +67,7 @@ class VonMisesFisherFamily(Family):
         # The slope of `a'x` is `(I - x x') a`. Woodbury's identity spares a solve of size d.
         x, total = probes[0].movedim(0, -2), slopes[0].sum(0)[..., None]
         count, gram = x.shape[-2], x @ x.mT
-        along = _solve(count * linalg.identity_like(gram) - gram, x @ total)
+        along = solve(count * linalg.identity_like(gram) - gram, x @ total)
         natural = self.concentration[..., None] * self.loc + (total + x.mT @ along)[..., 0] / count
         concentration = torch.linalg.vector_norm(natural, dim=-1)
         loc = torch.where(concentration[..., None] == 0, self.loc, _direction(natural))
@@ -133,6 +128,6 @@ class BinghamFamily(Family):
         cosines, crossed = x @ x.mT, x @ halves.mT
         weights = cosines.square()
         laplacian = torch.diag_embed(weights.sum(-1)) - weights
-        heights = _solve(laplacian + 1, (cosines * (crossed - crossed.mT)).sum(-1, keepdim=True))
-        change = _solve(x.mT @ x, x.mT @ (halves + heights * x))
+        heights = solve(laplacian + 1, (cosines * (crossed - crossed.mT)).sum(-1, keepdim=True))
+        change = solve(x.mT @ x, x.mT @ (halves + heights * x))
         return self._of_matrix(self._matrix + linalg.symmetrize(change))
