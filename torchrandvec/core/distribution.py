@@ -169,7 +169,8 @@ class Distribution(TorchDistribution):
                 self._validate_sample(value)
 
         with explained_by(locate):
-            result = map_rows(score, rows, rows=len(rows), row_elements=self._work_per_row)
+            work = self._work(self._numbers_per_density)
+            result = map_rows(score, rows, rows=len(rows), row_elements=work)
         return result.reshape(outer + result.shape[1:])
 
     def _checked_log_prob(self, value: Tensor) -> Tensor:
@@ -211,7 +212,7 @@ class Distribution(TorchDistribution):
         draws = fill_rows(
             lambda start, stop: law._checked_draw(Size((stop - start, *inner)), generator),
             outer.numel(),
-            self._work_per_row,
+            self._work(self._numbers_per_draw),
             self._like,
         )
         return draws.view(shape + self._event_shape)
@@ -255,10 +256,13 @@ class Distribution(TorchDistribution):
         return self._parameter_shape.numel() * self._event_shape.numel()
 
     @property
-    def _work_per_row(self) -> int:
-        if on_host(self._like):
-            return self._numbers_per_draw
-        return -(-self._numbers_per_draw * self._temporaries // TEMPORARIES)
+    def _numbers_per_density(self) -> int:
+        """The same for scoring one value, which is less where a matrix product does it."""
+        return self._numbers_per_draw
+
+    def _work(self, numbers: int) -> int:
+        """What a row of so many numbers weighs in a block."""
+        return numbers if on_host(self._like) else -(-numbers * self._temporaries // TEMPORARIES)
 
     def _splits(self, outer: Size, value: Tensor | None = None) -> bool:
         """Whether to work in blocks over axes of shape `outer`, which share their parameters.
@@ -269,7 +273,8 @@ class Distribution(TorchDistribution):
         if not (outer and self._splits_into_blocks):
             return False
         rows = math.prod(outer)
-        if block_rows(rows, self._work_per_row, self._like) >= rows:
+        numbers = self._numbers_per_draw if value is None else self._numbers_per_density
+        if block_rows(rows, self._work(numbers), self._like) >= rows:
             return False
         return value is None or not (
             on_host(value) and needs_grad(value, *storage.tensors_in(self))
