@@ -53,3 +53,11 @@ def test_lists_are_read_at_full_precision_and_inference_mode_changes_nothing(fam
     with torch.inference_mode():
         fitted = family.fit(u.tolist())
     assert_close(fitted.scale_tril, family.fit(u).scale_tril.float())
+
+
+@pytest.mark.parametrize(
+    "search", [rv.TCopula.fit, lambda u: rv.GaussianCopula.from_kendall_tau(u[0, 0], repair=True)]
+)
+def test_a_search_refuses_to_be_frozen_by_the_tracer(search):
+    with pytest.raises(NotImplementedError, match="until it has converged"):
+        torch.jit.trace(lambda u: search(u).scale_tril, torch.rand(20, 2))

@@ -52,3 +52,9 @@ def test_reflecting_a_coordinate_takes_its_part_from_the_marginal_cdf(df):
     other = torch.stack([u[0], 1 - u[1], u[2]])
     expected = law.marginal([0, 2]).cdf(u[::2]) - law.cdf(other)
     assert_close(rv.RotatedCopula(law, [1]).cdf(u), expected, rtol=0, atol=2e-5)
+
+
+def test_a_row_with_nothing_observed_is_uniform_where_its_points_overflow():
+    observed = torch.zeros(20_000, 5, dtype=torch.bool)
+    u = copula(0.002)._draw_missing(hidden(observed), observed, None).probability
+    assert stats.kstest(u[:, 3].numpy(), "uniform").pvalue > 1e-3

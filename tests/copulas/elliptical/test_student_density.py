@@ -118,3 +118,11 @@ def test_the_cdf_and_the_transforms_follow_df_under_the_tracer():
         slopes = [torch.autograd.grad(sum(map(torch.sum, each)), later[0]) for each in found]
         assert_close(*found)
         assert_close(*slopes)
+
+
+def test_the_rosenblatt_transform_in_many_dimensions_takes_bounded_memory():
+    law, kept = rv.TCopula(0.05, torch.tensor(correlation(100)), validate_args=False), []
+    u = law.sample((800,))
+    meter = measure(lambda: kept.append(law.rosenblatt(u)), warm_up=False)
+    assert meter.peak < 800 * 100 * 100 * 8  # one array of n d d
+    assert_close(law.inverse_rosenblatt(kept[0]), u)

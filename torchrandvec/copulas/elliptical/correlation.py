@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...core import constraints, linalg
 from ...core.backend.device import needs_grad
+from ...core.backend.tracing import refuse_tracing
 from ...core.validation import require, require_shape, require_that, validating
 
 _SMALLEST_EIGENVALUE = 1e-4
@@ -56,6 +57,8 @@ def _from_ranks(
             "(repair=True takes the nearest one that is)"
         )
         require_that(name, ranks, definite, expected)
+        return matrix
+    refuse_tracing("repair=True", "the repair runs until it has converged")
     if definite.all():
         return matrix
     if needs_grad(ranks):
@@ -73,7 +76,7 @@ def _nearest(matrix: Tensor) -> Tensor:
     diagonal = linalg.identity_like(matrix).bool()
     correction = torch.zeros_like(matrix)
     for _ in range(_MOST_PROJECTIONS):
-        values, vectors = torch.linalg.eigh(matrix - correction)
+        values, vectors = linalg.eigh(matrix - correction)
         definite = (vectors * values.clamp_min(_SMALLEST_EIGENVALUE)[..., None, :]) @ vectors.mT
         correction = definite - (matrix - correction)
         matrix = torch.where(diagonal, 1.0, definite)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...core import linalg
 from ...core.backend.device import known_true
+from ...core.backend.tracing import refuse_tracing
 from ...core.cpu.long_axis import longest_innermost
 from ...special.normal import normal_quantile
 from ...special.student import scaled
@@ -43,6 +44,7 @@ class Likelihood:
     """That of rows `(..., n, d)`, for a law that will be stored in `dtype`."""
 
     def __init__(self, tails: Tails, dtype: torch.dtype) -> None:
+        refuse_tracing("fit", "its search runs until it has converged")
         self._tails, self._ridge = Tails(*map(longest_innermost, tails)), _RIDGE[dtype]
         scores = normal_quantile(self._tails)
         self._moments = scores.mT @ scores / scores.shape[-2]

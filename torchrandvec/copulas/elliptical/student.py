@@ -23,6 +23,8 @@ from .base import GAUSSIAN_DF, EllipticalCopula
 from .correlation import from_kendall
 from .estimation import SMALLEST_DF, Likelihood
 
+_LARGEST_LOG_STRETCH = 200.0
+
 
 class TCopula(EllipticalCopula):
     """The law of `T(x)` for a multivariate t vector `x` with scale matrix `R`; `T` is the t CDF.
@@ -151,7 +153,7 @@ class TCopula(EllipticalCopula):
         k, tril = given.log_lower.shape[-1], self._factor_of(order).double()
         x, log_scale = scaled.by_row(*self._wide_quantile(given))
         known = linalg.solve_lower(tril[..., :k, :k], x)
-        z = self._spread_given(known, log_scale, k, (*shape, self._dim - k), generator)
+        z, log_scale = self._spread_given(known, log_scale, k, (*shape, self._dim - k), generator)
         rest = linalg.matvec(tril[..., k:, :k], known) + linalg.matvec(tril[..., k:, k:], z)
         tails = self._wide_margin.tails(rest, log_scale[..., None])
         return Tails(*(each.to(self._df.dtype) for each in tails))
@@ -168,7 +170,8 @@ class TCopula(EllipticalCopula):
     def _draw_missing(self, tails: Tails, observed: Tensor, generator: Generator | None) -> Tails:
         factor = ObservedFactor(self._scale_tril.double(), observed)
         x, log_scale = scaled.by_row(*self._wide_quantile(tails))
-        z = self._spread_given(factor.whiten(x), log_scale, observed.sum(-1), x.shape, generator)
+        known, count = factor.whiten(x), observed.sum(-1)
+        z, log_scale = self._spread_given(known, log_scale, count, x.shape, generator)
         drawn = self._wide_margin.tails(factor.complete(x, z), log_scale[..., None])
         return Tails(*(torch.where(observed, a, b.to(a.dtype)) for a, b in zip(tails, drawn)))
 
@@ -179,12 +182,18 @@ class TCopula(EllipticalCopula):
         count: Tensor | int,
         shape: tuple[int, ...],
         generator: Generator | None,
-    ) -> Tensor:
-        """Further coordinates of `z`, given `count` of them. Both are over `exp(log_scale)`."""
+    ) -> tuple[Tensor, Tensor]:
+        """Further coordinates of `z`, given `count` of them, and the log scale of both.
+
+        That scale rises only where nothing is known, and a small `df` lets the stretch overflow.
+        """
         df = self._finite_df.double()
-        chi_square = 2 * gamma.gamma((df + count) / 2, shape[:-1], generator)
-        stretch = ((df * (-2 * log_scale).exp() + known.square().sum(-1)) / chi_square).sqrt()
-        return noise.normal(shape, known, generator) * stretch[..., None]
+        half_spread = (df * (-2 * log_scale).exp() + known.square().sum(-1)) / 2
+        log_gamma = gamma.log_gamma((df + count) / 2, shape[:-1], generator)
+        log_stretch = (half_spread.log() - log_gamma) / 2
+        rise = (log_stretch.detach() - _LARGEST_LOG_STRETCH).clamp_min(0)
+        z = noise.normal(shape, known, generator) * (log_stretch - rise).exp()[..., None]
+        return z, log_scale + rise
 
     def _wide_quantile(self, tails: Tails) -> tuple[Tensor, Tensor]:
         return self._wide_margin.scaled_quantile(tails)

@@ -35,7 +35,7 @@ def map_long_axis(
     """`function(*tensors)` in blocks along the longest batch axis. Nothing is expanded.
 
     Args:
-        function: gives one number for each member of the broadcast batch.
+        function: its result has the broadcast batch as its leading axes.
         cost: how many numbers its temporaries hold for each member.
         extra: how many more they hold in all.
         event_dims: for each tensor, how many axes follow its batch; by default none.
@@ -57,4 +57,4 @@ def map_long_axis(
         else itertools.repeat(tensor)
         for tensor, batch in zip(tensors, batches)
     ]
-    return torch.cat([function(*block) for block in zip(*parts)], axis)
+    return torch.cat([function(*block) for block in zip(*parts)], len(shape) + axis)
