@@ -126,3 +126,16 @@ def test_the_rosenblatt_transform_in_many_dimensions_takes_bounded_memory():
     meter = measure(lambda: kept.append(law.rosenblatt(u)), warm_up=False)
     assert meter.peak < 800 * 100 * 100 * 8  # one array of n d d
     assert_close(law.inverse_rosenblatt(kept[0]), u)
+
+
+def test_a_large_mixture_with_a_df_for_each_component_keeps_no_quantiles():
+    u, matrices, kept = torch.rand(4096, 1, 16).clamp_min(1e-6), correlations(48, 16), []
+    df = torch.linspace(2, 9, 48, requires_grad=True)
+    law = rv.TCopula(df, matrices, validate_args=False)
+
+    def step():
+        kept.append(torch.autograd.grad(law.log_prob(u).sum(), df)[0])
+
+    assert measure(step, warm_up=False).peak < 2 * 4 * 4096 * 48 * 16  # kept, it would be over 8
+    alone = rv.TCopula(df[5], matrices[5]).log_prob(u).sum()
+    assert_close(kept[0][5], torch.autograd.grad(alone, df)[0][5], rtol=1e-4, atol=0)

@@ -158,6 +158,11 @@ class TCopula(EllipticalCopula):
         tails = self._wide_margin.tails(rest, log_scale[..., None])
         return Tails(*(each.to(self._df.dtype) for each in tails))
 
+    def _splits(self, outer: Size, value: Tensor | None = None) -> bool:
+        if value is not None and density.keeps_no_quantiles(self._df, self._scale_tril, value):
+            return False
+        return super()._splits(outer, value)
+
     def _log_prob(self, value: Tensor) -> Tensor:
         return density.log_density(Level.of_probability, self._finite_df, self._scale_tril, value)
 

@@ -9,24 +9,52 @@ import functools
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 
 from ...core import linalg
 from ...core.cpu.long_axis import longest_innermost, map_long_axis
 from ...core.linalg import triangular
 from ...core.linalg.observed import ObservedFactor
+from ...core.linalg.pairwise import score_pairs, side_by_side
+from ...core.parameters import broadcast_shapes
 from ...special.student.formulas import DF_COST, Level, log_peak_ratio, quantile_at
 from ...special.student.tables import Expansion
 from ...special.tails import Tails
+
+_MOST_KEPT = 1 << 21  # quantiles
+_HELD = 4  # the weight of a quantile in a block that is computed twice
 
 
 def of_sides(log_lower: Tensor, log_upper: Tensor) -> Level:
     return Level.of_tails(Tails(log_lower, log_upper))
 
 
+def keeps_no_quantiles(df: Tensor, tril: Tensor, rows: Tensor) -> bool:
+    """Whether there are so many that the backward pass should find them again.
+
+    Each `df` has its own quantiles of each row, which no product can replace.
+    """
+    many = df.numel() > 1 and rows.numel() * df.numel() > _MOST_KEPT
+    return many and linalg.crossed(*_batches(df, tril, rows))
+
+
 def log_density(read: Callable[..., Level], df: Tensor, tril: Tensor, *rows: Tensor) -> Tensor:
     """The log density at the point `read(*rows)`."""
+    if not keeps_no_quantiles(df, tril, rows[0]):
+        return _in_blocks(read, df, tril, *rows)
+    count, shapes, cost = len(rows), _batches(df, tril, rows[0]), _HELD * tril.shape[-1]
 
+    def direct(joined: Tensor, df: Tensor, tril: Tensor) -> Tensor:
+        return _in_blocks(read, df, tril, *joined.chunk(count, -1))
+
+    return score_pairs(None, direct, side_by_side(*rows), df, tril, shapes=shapes, cost=cost)
+
+
+def _batches(df: Tensor, tril: Tensor, rows: Tensor) -> tuple[Size, Size]:
+    return rows.shape[:-1], broadcast_shapes({"df": df.shape, "scale_tril": tril.shape[:-2]})
+
+
+def _in_blocks(read: Callable[..., Level], df: Tensor, tril: Tensor, *rows: Tensor) -> Tensor:
     def block(df: Tensor, tril: Tensor, *rows: Tensor) -> Tensor:
         level, form = (
             read(*map(longest_innermost, rows)),
