@@ -4,6 +4,7 @@ The depth of a probability is `-log p`. Its logarithm, the log depth, is one rea
 keeps both tails: it is `log(1 - p)` near 1. Every function here has exact higher derivatives.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -11,14 +12,20 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..core.backend.derivatives import attach_slopes
-from ..core.backend.device import known_true
+from ..core.backend.device import known_true, tuned
 from ..core.backend.tables import Table
+from ..core.linalg import row_sums
+from ..core.validation import surely_finite
 from .tails import Tails
 
 # Beside `exp(NEGLIGIBLE)`, 1 is below rounding in either dtype.
 NEGLIGIBLE = 40.0
 _LARGEST_EXPONENT = {torch.float32: 80.0, torch.float64: 700.0}
 _CAP = {torch.float32: 30.0, torch.float64: 300.0}
+# From here on, the digits that `exp(y) - 1` loses are not magnified by dividing by the scale.
+_PLAIN_FROM = 0.5
+# Below this many numbers, a route with fewer exponentials but more operations is no faster.
+_BULK = 1 << 12
 # The odd terms of `mean_decay_slope`, and where its closed form has stopped cancelling.
 _SERIES = Table([-1 / 2, 1 / 12, -1 / 720, 1 / 30240])
 _SERIES_BELOW = {torch.float32: 0.4, torch.float64: 0.04}
@@ -29,6 +36,18 @@ def complement_depth(depth: Tensor) -> Tensor:
     tiny = torch.finfo(depth.dtype).tiny
     value = depth.detach().expm1().clamp_min_(tiny).reciprocal_().log1p_()
     return attach_slopes(value, (depth, lambda value, _: -value.expm1()))
+
+
+def total_complement_depth(depths: Tensor) -> Tensor:
+    """The sum of `complement_depth` over the last axis, which is kept."""
+    if depths.numel() >= _BULK * depths.shape[-1] and tuned(depths):
+        # `prod(1 + odds) - 1`, built up without a subtraction, needs one logarithm for the row.
+        total, *others = depths.expm1().reciprocal_().split(1, -1)
+        for odds in others:
+            total = torch.addcmul(odds, odds, total).add_(total)
+        if surely_finite(total):
+            return total.log1p()
+    return row_sums(complement_depth(depths), keepdim=True)
 
 
 def log_depth(tails: Tails) -> Tensor:
@@ -80,10 +99,16 @@ def log1p_scaled_exp(scale: Tensor, z: Tensor) -> Tensor:
 
 def log_log1p_over(scale: Tensor, z: Tensor) -> Tensor:
     """`log(log(1 + scale exp(z)) / scale)`, which is `z` at `scale = 0`."""
-    y = log1p_scaled_exp(scale, z)
-    large = y > 1
-    quotient = torch.where(large, y, 1.0) / torch.where(large, scale, 1.0)
-    return torch.where(large, quotient.log(), z - y - log_mean_decay(y))
+
+    def in_z(value: Tensor, scale: Tensor, z: Tensor) -> Tensor:
+        return log_mean_decay(scale * value.exp()).exp()
+
+    def in_scale(value: Tensor, scale: Tensor, z: Tensor) -> Tensor:
+        return value.exp() * in_z(value, scale, z) * mean_decay_slope(-scale * value.exp())
+
+    log_scale = as_divisor(scale.detach()).log_()
+    value = log_log1p_exp(z.detach() + log_scale).sub_(log_scale)
+    return attach_slopes(value, (scale, in_scale), (z, in_z))
 
 
 def log_mean_decay(x: Tensor) -> Tensor:
@@ -118,6 +143,16 @@ def expm1_over(x: Tensor, scale: Tensor) -> Tensor:
     divisor = as_divisor(scale.detach())
     value = (x.detach() * divisor).expm1_().div_(divisor)
     return attach_slopes(value, (x, in_x), (scale, in_scale))
+
+
+def total_expm1_over(x: Tensor, scale: Tensor) -> Tensor:
+    """The sum of `expm1_over` over the last axis, which is kept, with an absolute error."""
+    if x.numel() >= _BULK and tuned(x, scale) and known_true(lambda: scale >= _PLAIN_FROM, x):
+        powers = (x * (scale / math.log(2))).exp2_()  # several times faster than expm1
+        total = powers if x.shape[-1] == 1 else row_sums(powers, keepdim=True)
+        return total.sub_(x.shape[-1]).div_(scale)
+    terms = expm1_over(x, scale)
+    return terms if x.shape[-1] == 1 else row_sums(terms, keepdim=True)
 
 
 def log1p_over(x: Tensor, scale: Tensor) -> Tensor:

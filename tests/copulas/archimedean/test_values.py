@@ -217,4 +217,25 @@ def test_the_closed_forms_for_a_pair_are_the_general_ones(family):
     general = ArchimedeanGenerator.solve_for_step(psi, torch.tensor([1]), start, fall)
     assert_right(psi.log_step(1, start, fall), general)
     assert_right(psi.log_fall(1, start, general), fall.expand(general.shape))
-    assert_close(psi.probability(start), psi.tails(start).probability, rtol=1e-12, atol=0)
+    factor = double([1e-7, 1.0, 15.0])
+    expected = psi.tails(factor.log() + 10 * start.clamp_max(0)).probability
+    assert_close(psi.probability(factor, 10 * start.clamp_max(0)), expected, rtol=1e-11, atol=0)
+
+
+@pytest.mark.parametrize("dim", [3, 5])
+@pytest.mark.parametrize(
+    ("family", "theta"),
+    [("gumbel", 1), ("gumbel", 20), ("joe", 1), ("joe", 20), ("frank", 0), ("frank", 40)],
+)
+def test_the_radius_moves_so_that_its_cdf_stays(family, theta, dim):
+    def terms(theta, r):
+        oracle = Oracle(family, theta)
+        return [oracle.derivative_at(k, r) * r**k / math.factorial(k) for k in range(dim + 1)]
+
+    with mp.workdps(60):
+        r = Oracle(family, theta).total([0.4] * dim)
+        change = mp.diff(lambda theta: mp.fsum(terms(theta, r)[:-1]), theta, h=1e-10)
+        expected = float(change / (dim * terms(theta, r)[-1]))
+    psi = FAMILIES[family](double(theta), dim)._psi
+    got = psi.log_radius_slope(double([float(mp.log(r))])).item()
+    assert got == pytest.approx(expected, rel=1e-9 if theta else 1e-5)

@@ -11,14 +11,14 @@ from ...core.distribution import Parameter, once_per_call
 from ...core.parameters import TensorLike, as_count, as_tensors
 from ...core.validation import require_that, validating
 from ...special.log_space import log_add_exp, log_depth, log_sum_exp, tails_of_log_depth
+from ...special.positive_polynomials import ABSENT
 from ...special.tails import Tails
 from .. import fitting
 from ..base import Copula, Estimate, exact
 from ..cube import choose_tails, inside, join_tails, pick, slice_tails
-from .frailty import draw_log_t
+from .frailty import draw_scaled_exponentials
 from .generator import ArchimedeanGenerator
 from .orthants import orthant
-from .polynomials import ABSENT
 
 A = TypeVar("A", bound="ArchimedeanCopula")
 _LARGEST_FITTED_THETA = 1e6
@@ -92,13 +92,14 @@ class ArchimedeanCopula(Copula):
         psi = self._psi
         if not psi.frailty_noise:
             return super()._draw(shape, generator)
-        return inside(psi.probability(draw_log_t(psi, shape, generator)))
+        return inside(psi.probability(*draw_scaled_exponentials(psi, shape, generator)))
 
     def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
         psi = self._psi
         if not psi.frailty_noise:
             return super()._draw_tails(shape, generator)
-        return psi.tails(draw_log_t(psi, shape, generator))
+        exponentials, log_scale = draw_scaled_exponentials(psi, shape, generator)
+        return psi.tails(exponentials.log() + log_scale)
 
     def _draw_given(
         self, order: tuple[int, ...], given: Tails, shape: Size, generator: Generator | None
@@ -128,7 +129,7 @@ class ArchimedeanCopula(Copula):
         return noise.exponential(shape, self._theta, generator).log_()
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return self._psi.log_density_at(by_columns(value)).squeeze(-1)
+        return self._psi.log_density_at(value).squeeze(-1)
 
     def _log_prob_tails(self, tails: Tails) -> Tensor:
         return self._psi.log_density(Tails(*map(by_columns, tails))).squeeze(-1)

@@ -11,6 +11,7 @@ from ...core.linalg import row_sums
 from ...special.log_space import (
     as_divisor,
     complement_depth,
+    excess_over_largest_exponent,
     expm1_over,
     largest_exponent,
     log1p_over,
@@ -21,12 +22,14 @@ from ...special.log_space import (
     mean_decay_slope,
     surely_at_most,
     tails_of_log_depth,
+    total_expm1_over,
 )
+from ...special.positive_polynomials import counting
 from ...special.tails import Tails
+from ..base import Estimate, exact
 from ..cube import inside
 from .base import ArchimedeanCopula
 from .generator import ArchimedeanGenerator, Order
-from .polynomials import counting
 
 
 class ClaytonGenerator(ArchimedeanGenerator):
@@ -71,20 +74,23 @@ class ClaytonGenerator(ArchimedeanGenerator):
     def theta_of(cls, tau: Tensor) -> Tensor:
         return 2 * tau / (1 - tau)
 
-    def _log_density(self, depths: Tensor) -> Tensor:
-        """The density at `depths = -log u`, in which `-log C` is `log1p(sum(expm1))` over theta."""
-        theta, dim, excess = self.theta, self.dim, None
-        cap = largest_exponent(depths)
-        if not known_true(
-            lambda: not depths.numel() * theta.numel() or depths.amax() * theta.amax() <= cap,
-            depths,
-        ):
-            # Taking an excess from every depth of a row keeps the powers finite. It lowers `-log C`
-            # by as much, and the terms in `theta * excess` cancel before they can cost digits.
+    def lowered(self, depths: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The `depths = -log u` and `-log C(u)`, both less an excess, and that excess if any.
+
+        It keeps the powers finite. Any such number would do, so it needs no derivative.
+        """
+        theta, cap, excess = self.theta, largest_exponent(depths), None
+        some = depths.numel() and theta.numel()
+        if not known_true(lambda: not some or depths.amax() * theta.amax() <= cap, depths):
             deepest, inverse = depths.detach().amax(-1, keepdim=True), theta.detach().reciprocal()
             excess = deepest.sub(inverse.abs_(), alpha=cap).clamp_min_(0)
             depths = depths - excess
-        joint = log1p_over(row_sums(expm1_over(depths, theta), keepdim=True), theta)
+        return depths, log1p_over(total_expm1_over(depths, theta), theta), excess
+
+    def _log_density(self, depths: Tensor) -> Tensor:
+        # The terms in `theta * excess` cancel, and are left out before they can cost digits.
+        theta, dim = self.theta, self.dim
+        depths, joint, excess = self.lowered(depths)
         total = row_sums(depths, keepdim=True)
         constant = torch.log1p(counting(dim, theta) * theta).sum(-1, keepdim=True)
         result = torch.addcmul(total - joint + constant, theta, total.sub(joint, alpha=dim))
@@ -124,27 +130,65 @@ class ClaytonCopula(ArchimedeanCopula):
         return inside(-self._draw_logs(shape, generator).expm1())
 
     def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
-        log_u = self._draw_logs(shape, generator)
-        return Tails(log_u, -complement_depth(-log_u))
+        return _tails_at(-self._draw_logs(shape, generator))
 
     def _draw_logs(self, shape: Size, generator: Generator | None) -> Tensor:
-        # On a CPU, log1p is faster than log.
+        """`log u`, as `_inverse_rosenblatt` gives it, in far fewer operations with its gradient."""
         log_w = noise.uniform(shape + self.event_shape, self._theta, generator).neg_().log1p_()
         theta = self._theta[..., None]
         log_u = _inverted(theta.detach(), log_w)
-        return attach_slopes(log_u, (theta, _slope_in_theta), (log_w, None))
+        return attach_slopes(log_u, (theta, _slope_in_theta), (log_w, _no_slope))
+
+    # Coordinate `j` raises `-log C` by an exponential step of rate `1 + j theta`, whatever came
+    # before. Depths are enough for that in float64; in float32 the upper tail would underflow.
+
+    def _rosenblatt(self, tails: Tails) -> Tails:
+        if self._theta.dtype != torch.float64:
+            return super()._rosenblatt(tails)
+        height, exponentials = self._theta.new_zeros(()), []
+        for j, depth in enumerate((-tails.log_lower).unbind(-1)):
+            step = _rise(depth - height, depth, self._theta)
+            height = height + step
+            exponentials.append((1 + j * self._theta) * step)
+        return _tails_at(torch.stack(exponentials, -1))
+
+    def _inverse_rosenblatt(self, tails: Tails) -> Tails:
+        if self._theta.dtype != torch.float64:
+            return super()._inverse_rosenblatt(tails)
+        theta = self._theta[..., None]
+        steps = tails.log_lower / (-1 - counting(self.dim, theta) * theta)
+        return _tails_at(_rise(steps.cumsum(-1), steps, theta))
+
+    def _cdf(self, tails: Tails, num_points: int) -> Estimate:
+        _, joint, excess = ClaytonGenerator(self._theta[..., None], self.dim).lowered(
+            -tails.log_lower
+        )
+        return exact((-joint if excess is None else -joint - excess).exp().squeeze(-1))
+
+
+def _tails_at(depths: Tensor) -> Tails:
+    return Tails(-depths, -complement_depth(depths))
+
+
+def _rise(height: Tensor, step: Tensor, theta: Tensor) -> Tensor:
+    """`log(1 + exp(theta height) (1 - exp(-theta step))) / theta`, which tends to `step`.
+
+    Let a coordinate of depth `t` raise `-log C` from `G` by `g`. Then `g = _rise(t - G, t)` and
+    `t = _rise(G + g, g)`.
+    """
+    exponent = height * theta
+    excess = excess_over_largest_exponent(exponent)
+    power = (exponent if excess is None else exponent - excess).exp()
+    rise = log1p_over(-power * expm1_over(-step, theta), theta)
+    return rise if excess is None else rise + excess / theta.clamp_min(1e-10)
 
 
 def _inverted(theta: Tensor, log_w: Tensor) -> Tensor:
-    """`log u` for all conditional CDFs `w` at once.
-
-    Coordinate `j` raises `-log C` by `-log w / (1 + j theta)`, whatever came before, and
-    `u^-theta - 1` is by how much it raises `C^-theta`.
-    """
+    """Minus `_rise` for all conditional CDFs `w` at once, in place."""
     theta = as_divisor(theta)
     log_ratios = log_w / (theta.reciprocal() + counting(log_w.shape[-1], theta))
     heights, cap, excess = log_ratios.cumsum(-1).neg_(), largest_exponent(theta), None
-    if not surely_at_most(heights[..., -1], cap):
+    if not surely_at_most(heights, cap):
         excess = (heights - cap).clamp_min_(0)
         heights.clamp_max_(cap)
     exponents = heights.exp_().mul_(log_ratios.expm1_()).neg_().log1p_()
@@ -161,3 +205,7 @@ def _slope_in_theta(log_u: Tensor, theta: Tensor, log_w: Tensor) -> Tensor:
     shares = steps / rates
     drift = torch.addcmul(torch.addcdiv(shares.cumsum(-1), j, rates), shares, of_step)
     return log_u * torch.addcmul(drift, log_u, of_u) / (-1 - exponents[1] * of_u)
+
+
+def _no_slope(*_: Tensor) -> Tensor:
+    raise NotImplementedError("noise has no gradient")

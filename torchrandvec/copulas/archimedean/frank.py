@@ -9,13 +9,13 @@ from torch.distributions import constraints as stock
 from ...core import noise
 from ...core.backend.device import needs_grad
 from ...core.backend.tables import gauss_legendre
+from ...core.cpu.columns import by_columns
 from ...core.linalg import row_sums
 from ...core.parameters import TensorLike, as_count
 from ...special.log_space import (
     NEGLIGIBLE,
     complement_depth,
     excess_over_largest_exponent,
-    largest_exponent,
     log1p_over,
     log_add_exp,
     log_expm1_exp,
@@ -25,14 +25,17 @@ from ...special.log_space import (
     log_upper_tail,
     mean_decay_slope,
     surely_at_most,
+    total_complement_depth,
+    total_expm1_over,
 )
+from ...special.positive_polynomials import counting, log_eulerian_numbers, log_polynomial, rows_of
 from ...special.tails import Tails
 from ..cube import inside
 from .base import ArchimedeanCopula
 from .generator import ArchimedeanGenerator, Order, is_order
-from .polynomials import counting, log_eulerian_numbers, log_polynomial, rows_of
 
 _NODES, _WEIGHTS = gauss_legendre(32)
+_SMALLEST_SLOPE_THETA = 1e-6
 
 
 class FrankGenerator(ArchimedeanGenerator):
@@ -91,13 +94,25 @@ class FrankGenerator(ArchimedeanGenerator):
         result = uniforms[1].log().div_(rate).floor_().neg_().log_()
         return result if excess is None else result.add_(excess)
 
-    def probability(self, log_t: Tensor) -> Tensor:
-        theta = self.theta
-        excess = None
-        if not surely_at_most(theta, largest_exponent(theta)):
-            excess = excess_over_largest_exponent(torch.minimum(-log_t, theta).detach())
-        growth = (log_t if excess is None else log_t + excess).exp().expm1()
-        return _probability(theta, growth, excess)
+    def log_radius_slope(self, log_r: Tensor) -> Tensor:
+        """The derivative of `psi` in `theta` is `-psi' / expm1(theta) - psi / theta`.
+
+        The two cancel as `theta` falls, so they are formed in float64 and not below a floor.
+        """
+        psi = FrankGenerator(self.theta.double().clamp_min(_SMALLEST_SLOPE_THETA), self.dim)
+        theta, wide = psi.theta, log_r.double()
+        orders, terms = counting(self.dim + 1, wide)[1:], psi.log_radius_terms(wide)
+        log_theta, normalizer = theta.log(), terms[..., -1:]
+        log_psi = log_log1p_exp(terms[..., :1] - wide + log_theta) - log_theta
+        below = (torch.cat([log_psi, terms[..., :-1]], -1) - normalizer).exp_().div_(theta)
+        above = (terms - (normalizer + wide + theta)).exp_().div_((-theta).expm1_())
+        total = torch.addcmul(below, above, orders).sum(-1, keepdim=True)
+        return total.div_(-self.dim).to(log_r.dtype)
+
+    def probability(self, factor: Tensor, log_scale: Tensor) -> Tensor:
+        excess = excess_over_largest_exponent(torch.minimum(-log_scale, self.theta).detach())
+        scale = (log_scale if excess is None else log_scale + excess).exp()
+        return _probability(self.theta, (factor * scale).expm1(), excess)
 
     def log_density(self, tails: Tails) -> Tensor:
         return self.log_density_at(tails.probability)
@@ -105,30 +120,26 @@ class FrankGenerator(ArchimedeanGenerator):
     def log_density_at(self, u: Tensor) -> Tensor:
         theta, dim = self.theta, self.dim
         if dim <= 2:
-            theta, first = _reflected(theta, u[..., :1])
-            if theta is not self.theta:
-                u = torch.cat([first, u.expand(*first.shape[:-1], -1)[..., 1:]], -1)
-        # `t` is the sum of `f(theta u) - f(theta)`, and `-log z` has one term `f(theta)` more.
-        # Where all of these are tiny, so is `1 - z`, and it scales with them.
-        divisor = theta + torch.finfo(theta.dtype).eps ** 2
-        exponents, whole = divisor * u, divisor
+            return _log_density_of_pair(theta, u) if dim == 2 else 0 * theta * u
+        # With `f = complement_depth`, `t` is the sum of `f(theta u) - f(theta)`, and `-log z` is
+        # `t + f(theta)`. Where all of these are tiny, so is `1 - z`, and it scales with them.
+        whole = theta + torch.finfo(theta.dtype).eps ** 2
+        exponents = whole * by_columns(u)
         excess = excess_over_largest_exponent(exponents.detach().amin(-1, keepdim=True))
         if excess is not None:
             exponents, whole = exponents - excess, whole - excess
-        depth_of_scale = complement_depth(whole)
-        t = row_sums(complement_depth(exponents), keepdim=True).sub(depth_of_scale, alpha=dim)
+        depth_of_scale, log_scale = complement_depth(whole), log_mean_decay(theta)
+        t = total_complement_depth(exponents).sub(depth_of_scale, alpha=dim)
         depth = complement_depth(t + depth_of_scale)
-        log_scale = log_mean_decay(theta)
         if needs_grad(theta) and not surely_at_most(-theta, -1):
             # Near zero the higher derivatives of that difference cancel, and those of this do not.
             weak = theta < 1
-            small = torch.where(weak, theta, 0.0)
+            small = theta * weak
             logs = log_mean_decay(small * u) + u.clamp_min(torch.finfo(u.dtype).tiny).log()
             t = torch.where(weak, dim * log_scale - row_sums(logs, keepdim=True), t)
-            z = -(-small).expm1() * (-t).exp()
-            depth = torch.where(weak, -torch.log1p(-z), depth)
-        result = dim * depth - row_sums(exponents, keepdim=True) - (dim - 1) * log_scale
-        return result if dim <= 2 else result + self._log_polynomial(dim, theta, t)
+            depth = torch.where(weak, -torch.log1p((-small).expm1() * (-t).exp()), depth)
+        result = self._log_polynomial(dim, theta, t).add(depth, alpha=dim)
+        return result.sub(log_scale, alpha=dim - 1) - row_sums(exponents, keepdim=True)
 
     def log_fall(self, order: Order, log_start: Tensor, log_step: Tensor) -> Tensor:
         """At order 1, `expm1(fall) = expm1(step) / (1 - z)`."""
@@ -187,6 +198,19 @@ class FrankCopula(ArchimedeanCopula):
         excess = excess_over_largest_exponent(exponent.detach())
         growth = (1 - w) / w * (-exponent if excess is None else excess - exponent).exp()
         return inside(torch.cat([u, _probability(theta, growth, excess)], -1))
+
+
+def _log_density_of_pair(theta: Tensor, u: Tensor) -> Tensor:
+    """`1 - z` is a sum of two positive terms, once the smaller coordinate's power is taken out."""
+    theta, first = _reflected(theta, u[..., :1])
+    second = u[..., 1:]
+    difference = first - second
+    # Unlike `abs`, a constant sign keeps the derivatives right where the two are equal.
+    gap = difference * difference.new_ones(()).copysign(difference.detach())
+    high, exponent = (first + second + gap) / 2, -theta * gap
+    near, far = (total_expm1_over(x, theta) for x in (-high, high - 1))
+    rest = torch.addcmul(near, exponent.exp(), far)
+    return (exponent + log_mean_decay(theta)).sub((-rest).log(), alpha=2)
 
 
 def _reflected(theta: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:

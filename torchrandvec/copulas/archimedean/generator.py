@@ -16,11 +16,13 @@ from ...special.log_space import (
     log_sum_exp,
     tails_of_log_depth,
 )
+from ...special.positive_polynomials import log_factorials
 from ...special.tails import Tails
 from .roots import bracketed_newton
 
 G = TypeVar("G", bound="ArchimedeanGenerator")
 Order: TypeAlias = int | Tensor
+IMPLICIT = "an Archimedean copula's draws and quantiles"
 _NODES, _WEIGHTS = gauss_legendre(3)
 _TINY = 1e-300
 _STEPS_FROM_TAU = 7
@@ -39,7 +41,7 @@ class ArchimedeanGenerator:
 
     # The `theta` that gives independence.
     independent_at = 0.0
-    # How many uniform numbers `log_frailty` takes; zero if the family does not write it.
+    # How many uniform numbers `log_frailty` takes; at zero, draws invert the conditional CDFs.
     frailty_noise = 0
 
     def __init__(self, theta: Tensor, dim: int) -> None:
@@ -68,9 +70,22 @@ class ArchimedeanGenerator:
         """A draw of `log V`, where `psi(t) = E exp(-t V)`. It runs in float64, without a graph."""
         raise NotImplementedError
 
-    def probability(self, log_t: Tensor) -> Tensor:
-        """`psi(t)`."""
-        return self.tails(log_t).probability
+    def log_radius_slope(self, log_r: Tensor) -> Tensor:
+        """For a family with a frailty: how `log sum(t)` moves with `theta` at a fixed quantile.
+
+        With the terms `T` of `log_radius_terms`, `P(sum(t) > r)` is `psi(r)` plus all but the
+        last. The slope is its derivative in `theta`, over the density `dim T[dim]` of `log r`.
+        """
+        raise NotImplementedError
+
+    def log_radius_terms(self, log_r: Tensor) -> Tensor:
+        """The logarithms of `T[k] = r^k |psi^(k)(r)| / k!`, for `k` from 1 to `dim`."""
+        orders, divisors = log_factorials(self.dim, log_r)
+        return torch.addcmul(self.log_derivative(orders, log_r) - divisors, orders, log_r)
+
+    def probability(self, factor: Tensor, log_scale: Tensor) -> Tensor:
+        """`psi(t)` at `t = factor exp(log_scale)`, for a factor of moderate size."""
+        return self.tails(factor.log() + log_scale).probability
 
     def log_density(self, tails: Tails) -> Tensor:
         """The copula's log density, of shape `(..., 1)`."""
@@ -101,7 +116,9 @@ class ArchimedeanGenerator:
             return result
         rate = root + fixed._log_hazard(order, torch.logaddexp(start, root))
         residual = log_fall - self.log_fall(order, log_start, result)
-        return moved_by(result, residual, (fall - rate).exp().to(result.dtype))
+        saved = [(fall - rate).exp().to(result.dtype)]
+        moved = residual, lambda grad, _, slope: grad * slope
+        return attach_pullbacks(result, moved, saved=saved, first_order=IMPLICIT)
 
     def solve_for_step(self, order: Order, log_start: Tensor, log_fall: Tensor) -> Tensor:
         """`log_step` in float64, without a graph.
@@ -177,13 +194,3 @@ class ArchimedeanGenerator:
 def is_order(order: Order, wanted: int) -> bool:
     """Whether `order` is this integer, and not a tensor."""
     return not isinstance(order, Tensor) and order == wanted
-
-
-def moved_by(value: Tensor, residual: Tensor, rate: Tensor) -> Tensor:
-    """`value`, with the derivatives of `rate * residual` for a constant `rate`."""
-    return attach_pullbacks(
-        value,
-        (residual, lambda grad, _, rate: grad * rate),
-        saved=[rate],
-        first_order="an Archimedean copula's draws and quantiles",
-    )

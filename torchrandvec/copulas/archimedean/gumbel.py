@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
 
-from ...core.backend.tables import Table
+from ...core.backend.tables import Table, kept_per_size
+from ...core.cpu.columns import by_columns
 from ...core.linalg import row_sums
 from ...special.log_space import (
     complement_depth,
@@ -18,10 +19,16 @@ from ...special.log_space import (
     log_sum_exp,
     tails_of_log_depth,
 )
+from ...special.positive_polynomials import (
+    ABSENT,
+    counting,
+    log_of_counts,
+    log_polynomial,
+    log_triangle,
+)
 from ...special.tails import Tails
 from .base import ArchimedeanCopula
 from .generator import ArchimedeanGenerator, Order, is_order
-from .polynomials import ABSENT, counting, log_of_counts, log_polynomial, log_triangle
 from .roots import SMALLEST_LOG, convex_newton
 
 _TABULATED_UP_TO = 12
@@ -40,6 +47,12 @@ def _coefficients_by_power_of_strength() -> Table:
 
 
 _COEFFICIENTS = _coefficients_by_power_of_strength()
+
+
+@kept_per_size
+def _leibniz_weights(dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    k = torch.arange(1, dim, dtype=dtype, device=device)
+    return k / (dim - k) / dim
 
 
 class GumbelGenerator(ArchimedeanGenerator):
@@ -78,18 +91,24 @@ class GumbelGenerator(ArchimedeanGenerator):
         """Kanter's form of a positive stable variable."""
         angle, strength = math.pi * uniforms[0], self.theta - 1
         part = angle / self.theta
-        ratio = (part * strength).sin_().div_(uniforms[1].log()).neg_()
+        ratio = (part - angle).sin_().div_(uniforms[1].log())
         result = torch.xlogy(strength, ratio).add_(part.sin_().log_())
         return result.addcmul_(angle.sin_().log_(), self.theta, value=-1)
 
-    def probability(self, log_t: Tensor) -> Tensor:
-        return (-(log_t / self.theta).exp()).exp()
+    def log_radius_slope(self, log_r: Tensor) -> Tensor:
+        """By Leibniz's rule, since `psi` has the derivative `-t log(t) psi' / theta` in `theta`."""
+        terms, weights = self.log_radius_terms(log_r), _leibniz_weights(self.dim, log_r)
+        total = (terms[..., :-1] - terms[..., -1:]).exp_().mul_(weights).sum(-1, keepdim=True)
+        return (log_r - total).div_(self.theta)
+
+    def probability(self, factor: Tensor, log_scale: Tensor) -> Tensor:
+        return (-((factor.log() + log_scale) / self.theta).exp()).exp()
 
     def log_density(self, tails: Tails) -> Tensor:
         return self._log_density(-row_sums(tails.log_lower, keepdim=True), log_depth(tails))
 
     def log_density_at(self, u: Tensor) -> Tensor:
-        depths = u.log().neg_()
+        depths = by_columns(u).log().neg_()
         return self._log_density(row_sums(depths, keepdim=True), depths.log())
 
     def log_fall(self, order: Order, log_start: Tensor, log_step: Tensor) -> Tensor:

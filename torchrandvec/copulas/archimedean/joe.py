@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.distributions import constraints as stock
 
 from ...core.backend.tables import Table
+from ...core.cpu.columns import by_columns
 from ...core.linalg import row_sums
 from ...special.log_space import (
     complement_depth,
@@ -15,20 +16,26 @@ from ...special.log_space import (
     log_log1p_exp,
     log_upper_tail,
     tails_of_log_depth,
+    total_complement_depth,
+)
+from ...special.positive_polynomials import (
+    counting,
+    log_factorials,
+    log_polynomial,
+    log_stirling_numbers,
+    rows_of,
 )
 from ...special.tails import Tails
 from .base import ArchimedeanCopula
 from .generator import ArchimedeanGenerator, Order, is_order
 from .gumbel import upper_tail_dependence
-from .polynomials import counting, log_polynomial, log_stirling_numbers, rows_of
 from .roots import SMALLEST_LOG, convex_newton
 
 # Above this logarithm, rounding a frailty to a whole number changes nothing.
 _LOG_WHOLE = 36.0
 # The Taylor series of `(digamma(2 + e) - digamma(2)) / e` in `-e`, for `|e| <= 1`.
-_DIGAMMA_SERIES = Table(
-    torch.special.zeta(torch.arange(2.0, 58.0, device="cpu").double(), 2).numpy()
-)
+_POWERS = torch.arange(2, 58, dtype=torch.float64, device="cpu")
+_DIGAMMA_SERIES = Table(torch.special.zeta(_POWERS, 2).tolist())
 
 
 class JoeGenerator(ArchimedeanGenerator):
@@ -77,14 +84,37 @@ class JoeGenerator(ArchimedeanGenerator):
         whole = count.add_(beyond).clamp_min_(1).log_()
         return torch.where(log_guess > _LOG_WHOLE, log_guess, whole)
 
-    def probability(self, log_t: Tensor) -> Tensor:
-        return -(log_upper_tail(log_t) / self.theta).expm1()
+    def log_radius_slope(self, log_r: Tensor) -> Tensor:
+        """In float64, since for a short radius the derivatives of the terms cancel."""
+        psi, wide = self.without_graph(), log_r.double()
+        theta, share = psi.theta, psi._share
+        (orders, divisors), terms = log_factorials(self.dim, wide), psi.log_radius_terms(wide)
+        r, log_rest, normalizer = wide.exp(), log_upper_tail(wide), terms[..., -1:]
+        # In `1 / theta`: the derivatives of `psi`, of the factor `psi'` of every term,
+        # and of the coefficients `share (1 + share) ... (i - 1 + share)`.
+        of_psi = -log_rest * (log_rest / theta - normalizer).exp()
+        of_factor = (terms - normalizer).exp() * (theta + log_rest)
+        shifted = orders[:-1] + share
+        gains = torch.log1p(share * (shifted.digamma() - shifted[..., :1].digamma()))
+        coefficients = psi._log_coefficients(orders, share) + gains[..., None, :]
+        polynomial = log_polynomial(torch.ones_like(share), coefficients, -r - log_rest)
+        leading = torch.addcmul(terms[..., :1] - divisors, orders - 1, wide)
+        of_coefficients = (leading + polynomial - normalizer).exp() * (-polynomial).expm1()
+        total = of_psi + (of_factor + of_coefficients)[..., :-1].sum(-1, keepdim=True)
+        return (total / (-self.dim * theta * theta)).to(log_r.dtype)
+
+    def probability(self, factor: Tensor, log_scale: Tensor) -> Tensor:
+        excess = excess_over_largest_exponent(-log_scale.detach())
+        if excess is None:
+            return -(complement_depth(factor * log_scale.exp()) / -self.theta).expm1()
+        depth = complement_depth(factor * (log_scale + excess).exp()) + excess
+        return -(depth / -self.theta).expm1()
 
     def log_density(self, tails: Tails) -> Tensor:
-        return self._log_density(-self.theta * tails.log_upper)
+        return self._log_density(tails.log_upper)
 
     def log_density_at(self, u: Tensor) -> Tensor:
-        return self._log_density(-self.theta * torch.log1p(-u))
+        return self._log_density(torch.log1p(-by_columns(u)))
 
     def log_fall(self, order: Order, log_start: Tensor, log_step: Tensor) -> Tensor:
         """At order 1 the fall is the step, plus `share` times the growth of `log(1 - h)`."""
@@ -120,25 +150,31 @@ class JoeGenerator(ArchimedeanGenerator):
     def _share(self) -> Tensor:
         return (self.theta - 1) / self.theta
 
-    def _log_density(self, exponents: Tensor) -> Tensor:
-        """The density at `exponents = -theta log(1 - u)`."""
+    def _log_density(self, log_upper: Tensor) -> Tensor:
         # Where all `(1 - u)^theta` are tiny, `1 - h` is their sum, and scales with them.
-        excess = excess_over_largest_exponent(exponents.detach().amin(-1, keepdim=True))
-        lowered = exponents if excess is None else exponents - excess
-        t = row_sums(complement_depth(lowered), keepdim=True)
-        depth = complement_depth(t) if excess is None else complement_depth(t) + excess
-        share, spread = self._share, depth - row_sums(exponents, keepdim=True)
+        negative, share = -self.theta, self._share
+        least = log_upper.detach().amax(-1, keepdim=True) * negative.detach()
+        if (excess := excess_over_largest_exponent(least)) is None:
+            t = total_complement_depth(negative * log_upper)
+            depth = complement_depth(t)
+        else:
+            t = total_complement_depth(torch.addcmul(-excess, negative, log_upper))
+            depth = complement_depth(t) + excess
+        spread = torch.addcmul(depth, self.theta, row_sums(log_upper, keepdim=True))
         result = torch.addcmul(torch.xlogy(self.dim - 1, self.theta), share, spread)
-        return (
-            result if self.dim == 1 else result + self._log_polynomial(self.dim, share, depth - t)
-        )
+        if self.dim == 1:
+            return result
+        return result + self._log_polynomial(self.dim, share, depth - t)
 
     def _log_polynomial(self, order: Order, share: Tensor, log_odds: Tensor) -> Tensor:
         if is_order(order, 2):
             return log1p_scaled_exp(share, log_odds)
+        return log_polynomial(share, self._log_coefficients(order, share), log_odds)
+
+    def _log_coefficients(self, order: Order, share: Tensor) -> Tensor:
         partitions = rows_of(log_stirling_numbers(self.dim, share), order)
         rising = (counting(partitions.shape[-1] + 1, share)[1:] + share).lgamma()[..., None, :]
-        return log_polynomial(share, partitions + (rising - rising[..., :1]), log_odds)
+        return partitions + (rising - rising[..., :1])
 
 
 class JoeCopula(ArchimedeanCopula):

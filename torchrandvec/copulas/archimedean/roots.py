@@ -40,10 +40,8 @@ def bracketed_newton(function: ValueAndSlope, low: Tensor, high: Tensor) -> Tens
         value, slope = function(x)
         low, high = torch.where(value < 0, x, low), torch.where(value < 0, high, x)
         proposal = x - value / slope
-        x, before = (
-            torch.where((low <= proposal) & (proposal <= high), proposal, (low + high) / 2),
-            x,
-        )
+        within, before = (low <= proposal) & (proposal <= high), x
+        x = torch.where(within, proposal, (low + high) / 2)
         if surely_at_most((x - before).abs(), _SETTLED):
             break
     return x

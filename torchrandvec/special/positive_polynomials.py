@@ -1,17 +1,20 @@
-"""The polynomials in the derivatives of a generator, whose coefficients are all positive.
+"""Polynomials with positive coefficients, and the triangles of numbers that supply them.
 
-Coefficients are held as logarithms, in a triangle whose row is the order of the derivative.
+The coefficients grow like factorials, so they are held as logarithms.
 """
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...core.backend.tables import kept_per_size
-from ...special.log_space import log1p_scaled_exp, log_add_exp
+from ..core.backend.device import tuned
+from ..core.backend.tables import kept_per_size
+from ..core.validation import surely_finite
+from .log_space import log1p_scaled_exp, log_add_exp
 
 # The logarithm of a coefficient that is zero. Unlike an infinity, it leaves gradients finite.
 ABSENT = -1e30
+_HORNER_FROM = 1024
 
 
 @kept_per_size
@@ -20,19 +23,40 @@ def counting(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.arange(size, dtype=dtype, device=device)
 
 
+@kept_per_size
+def log_factorials(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The integers `k` from 1 to `size`, and `log k!`."""
+    k = torch.arange(1, size + 1, device=device)
+    return k, (k + 1).double().lgamma().to(dtype)
+
+
 def log_polynomial(scale: Tensor, log_coefficients: Tensor, log_x: Tensor) -> Tensor:
     """`log(1 + scale (c[0] x + c[1] x^2 + ...))`, with the coefficients on a further last axis.
 
-    `scale` is the factor that vanishes at independence, where it has no logarithm.
+    `scale` may be zero, where it has no logarithm but the result has derivatives in it.
     """
     count = log_coefficients.shape[-1]
     if count == 1:
         return log1p_scaled_exp(scale, log_x + log_coefficients[..., 0])
+    if log_x.numel() >= _HORNER_FROM and tuned(log_x, log_coefficients, scale):
+        result = _by_horner(scale, log_coefficients, log_x)
+        if surely_finite(result):
+            return result
     # With the powers on the first axis, their sum runs on whole vectors.
     leading = (None,) * (log_x.dim() + 1 - log_coefficients.dim())
     powers = counting(count + 1, log_x)[1:].view(-1, *[1] * log_x.dim())
     terms = torch.addcmul(log_coefficients[leading].movedim(-1, 0), powers, log_x)
     return log1p_scaled_exp(scale, terms.logsumexp(0))
+
+
+def _by_horner(scale: Tensor, log_coefficients: Tensor, log_x: Tensor) -> Tensor:
+    """`log_polynomial` with one exponential in all. It overflows where a term exceeds float64."""
+    x = log_x.double().exp()
+    *lower, top = (log_coefficients.double().exp() * scale[..., None]).unbind(-1)
+    total = top * x
+    for coefficient in reversed(lower):
+        total.add_(coefficient).mul_(x)
+    return total.log1p_().to(log_x.dtype)
 
 
 def log_triangle(log_keep: Tensor, log_advance: Tensor) -> Tensor:
