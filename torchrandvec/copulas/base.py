@@ -14,7 +14,7 @@ from ..core.validation import require
 from ..special.tails import Tails
 from ..vector.coordinates import Index, as_coordinates
 from .conditional import ConditionalCopula
-from .cube import CubeDistribution, choose_tails, inside, join_tails, slice_tails
+from .cube import CubeDistribution, inside, join_tails, slice_tails
 
 C = TypeVar("C", bound="Copula")
 _NUM_POINTS = 8192
@@ -114,22 +114,7 @@ class Copula(CubeDistribution):
         """`_cdf` after the coordinates `flip` have become `1 - U`, with relative accuracy."""
         if not flip:
             return self._cdf(tails, num_points)
-        if type(self)._survival_cdf is Copula._survival_cdf:
-            raise NotImplementedError(f"a rotated {type(self).__name__} has no cdf")
-        if len(flip) == self._dim:
-            return self._survival_cdf(tails, num_points)
-        sides = [side.flip(-1) for side in tails] if flip == (0,) else tails
-        first = torch.arange(2, device=self._like.device) == 0
-        return exact(
-            self._discordant_cdf(choose_tails(first, Tails(*sides), Tails(*sides).flipped))
-        )
-
-    def _survival_cdf(self, tails: Tails, num_points: int) -> Estimate:
-        return self._rotated_cdf(tuple(range(self._dim)), tails, num_points)
-
-    def _discordant_cdf(self, tails: Tails) -> Tensor:
-        first = torch.arange(2, device=self._like.device) == 0
-        return self._rotated_cdf((1,), choose_tails(first, tails, tails.flipped), 8).value
+        raise NotImplementedError(f"a rotated {type(self).__name__} has no cdf")
 
     def _rosenblatt(self, tails: Tails) -> Tails:
         raise NotImplementedError

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from ..core.backend.private_torch import untraced
 from ..core.cpu.blocks import block_rows
 from .base import Estimate
 
@@ -35,7 +36,7 @@ def integrate(
 @functools.lru_cache(maxsize=8)
 def _sobol_sets(dim: int, count: int) -> Tensor:
     """Points of shape `(count, replicates, dim)`, at the midpoints of the engine's grid."""
-    with torch.device("cpu"), torch.inference_mode(False):
+    with torch.device("cpu"), torch.inference_mode(False), untraced():
         engines = [SobolEngine(dim, scramble=True, seed=seed) for seed in range(_REPLICATES)]
         sets = torch.stack([engine.draw(count, dtype=torch.float64) for engine in engines], 1)
         half_step = 2.0 ** -(SobolEngine.MAXBIT + 1)

@@ -182,7 +182,8 @@ class ArchimedeanCopula(Copula):
     def _continued(self, given: Tails, log_falls: Tensor) -> Tails:
         """The coordinates after those `given`, whose conditional CDFs have these log depths."""
         psi = self._psi
-        log_sum, steps = log_sum_exp(psi.log_inverse(given)), list[Tensor]()
+        log_sum = log_sum_exp(psi.log_inverse(given))
+        steps: list[Tensor] = []
         for order, fall in enumerate(log_falls.split(1, -1), given.log_lower.shape[-1]):
             log_sum = log_add_exp(log_sum, steps[-1]) if steps else log_sum
             steps.append(psi.log_step(order, log_sum, fall))
