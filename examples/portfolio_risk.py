@@ -103,13 +103,15 @@ def main():
 
     left.set(title=f"Log likelihood of {len(held_out)} held-out days", xmargin=0.12)
     left.invert_yaxis()
+    for label, line in zip(left.get_yticklabels(), middle.lines):
+        label.set(color=line.get_color(), fontweight="bold")
     chances = torch.arange(1, len(losses) + 1) / len(losses)
     middle.plot(losses, chances, "k.", markersize=4, label="held-out days")
     middle.set(xlim=(0, 6), ylim=(1e-4, 1), title="Daily loss of equal holdings")
     middle.set(xlabel="loss (%)", ylabel="chance of a greater loss")
     middle.legend()
     right.plot(levels, all_below(held_out_u, levels) / levels, "k.")
-    right.set(ylim=(0, 0.7), title="Given one index in its worst days, all four are")
+    right.set(ylim=(0, 0.7), title="Given one index is in its worst days, all are")
     right.set(xlabel="share of days that count as worst", ylabel="conditional probability")
     save_figure(figure, arguments, "portfolio_risk")
 

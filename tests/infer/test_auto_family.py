@@ -106,7 +106,7 @@ def test_adam_finds_the_posterior_from_a_given_value():
 @pytest.mark.parametrize("name", MAIN)
 @pytest.mark.parametrize("d", [3, 64])
 def test_subsampled_rows(name, d):
-    model, posterior = CONJUGATE[name](d, subsample_size=40)
+    model, posterior = CONJUGATE[name](d, subsample_size=50)  # which does not divide the rows
     assert divergence(train(model, rv.AutoFamily(model), 50, 0.01), posterior) < 0.1
 
 

@@ -32,7 +32,7 @@ class AutoFamily(AutoGuideList):
     Wishart, a mean with a covariance a normal-inverse-Wishart, and so on. Every other latent is
     treated as by `AutoNormal`. A conjugate posterior is thus within the guide's reach.
 
-    The first call runs the model a few dozen times to start each family near the posterior.
+    The first call runs the model several times, to start each family near the posterior.
 
     Args:
         model: a Pyro model.

@@ -10,7 +10,7 @@ from pyro.poutine.util import site_is_subsample
 from pyro.util import get_rng_state, set_rng_state
 from torch import Tensor
 
-_MOST_MINIBATCHES = 32
+_MOST_MINIBATCHES = 128
 
 
 class Evaluation(NamedTuple):
@@ -46,7 +46,9 @@ class LogJoint(Messenger):
         self._random_state = get_rng_state()
         self._orders: dict[str, Tensor] = {}
         self._indices: dict[str, Tensor] = {}
-        self._minibatch, self._minibatches = 0, 1
+        self._minibatch, self.minibatches = 0, 1
+        with poutine.block(), self:  # this finds the plates, and so the number of minibatches
+            model()
 
     def evaluate(self, value: Tensor) -> Evaluation:
         """The mean over the minibatches, with the latent at `value`."""
@@ -56,7 +58,7 @@ class LogJoint(Messenger):
         sums: list[Any] = [0.0] * 3
         set_rng_state(self._random_state)
         try:
-            while self._minibatch < self._minibatches:
+            while self._minibatch < self.minibatches:
                 sums = [total + part.double() for total, part in zip(sums, self._run())]
                 self._minibatch += 1
         finally:
@@ -80,24 +82,38 @@ class LogJoint(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         name, law = msg["name"], msg["fn"]
+        if site_is_subsample(msg):
+            if msg["value"] is None and law.subsample_size and law.subsample_size < law.size:
+                msg["value"] = self._next_indices(name, law.size, law.subsample_size).to(law.device)
+            return
         if name in self._values:
             msg["value"] = self._select(self._values[name], msg, law.event_dim)
-        elif site_is_subsample(msg) and msg["value"] is None and law.subsample_size:
-            msg["value"] = self._next_indices(name, law.size, law.subsample_size, law.device)
+        for frame in msg["cond_indep_stack"]:
+            if frame.name in self._orders:
+                shares = self._shares(frame.full_size, frame.size).to(self._values[self._name])
+                msg["scale"] = msg["scale"] * shares.view(-1, *[1] * (-1 - frame.dim))
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
             self._indices[msg["name"]] = msg["value"]
 
-    def _next_indices(self, plate: str, size: int, count: int, device: Any) -> Tensor:
-        if count >= size:
-            return torch.arange(size, device=device)
+    def _next_indices(self, plate: str, size: int, count: int) -> Tensor:
         if plate not in self._orders:
             generator = torch.Generator().manual_seed(len(self._orders))
             self._orders[plate] = torch.randperm(size, generator=generator, device="cpu")
             needed = min(-(-size // count), _MOST_MINIBATCHES)
-            self._minibatches = max(self._minibatches, needed)
-        return self._orders[plate].roll(-self._minibatch * count)[:count].to(device)
+            self.minibatches = max(self.minibatches, needed)
+        return self._orders[plate][self._places(size, count)]
+
+    def _places(self, size: int, count: int) -> Tensor:
+        """Where this minibatch lies in a plate's order, which it may wrap around."""
+        return (torch.arange(count, device="cpu") + self._minibatch * count) % size
+
+    def _shares(self, size: int, count: int) -> Tensor:
+        """Weights for this minibatch, such that a row counts no more for being visited twice."""
+        visited = self.minibatches * count
+        visits = visited // size + (self._places(size, count) < visited % size).double()
+        return max(1, visited / size) / visits
 
     def _select(self, value: Tensor, site: Any, event_dim: int) -> Tensor:
         """The events of `value` that the plates around `site` now hold."""

@@ -18,6 +18,7 @@ from .log_joint import LogJoint
 
 _PROBES = 6
 _MOST_ROUNDS = 16
+_MINIBATCHES_IN_ALL_ROUNDS = 512
 _MOST_SETBACKS = 3
 _MOST_HALVINGS = 30
 _NEGLIGIBLE = 0.05  # nats
@@ -39,7 +40,7 @@ def match(family: Family, log_joint: LogJoint) -> tuple[Family, Tensor | None]:
     if best is None:
         return family, None
     setbacks = 0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(min(_MOST_ROUNDS, _MINIBATCHES_IN_ALL_ROUNDS // log_joint.minibatches)):
         trial = _step(family, best, 4.0**-setbacks)
         survey = _survey(trial, log_joint)
         # The ratio of two densities is constant only if they are equal.

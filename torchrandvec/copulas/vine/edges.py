@@ -47,7 +47,7 @@ def _variable(value: Any) -> int:
 
 def table(edges: Sequence[Edge]) -> str:
     """A line for each edge, tree by tree, in aligned columns."""
-    rows = [("tree", "pair", "given", "copula", "flip", "parameters", "tau")]
+    rows: list[tuple[str, ...]] = [("tree", "pair", "given", "copula", "flip", "parameters", "tau")]
     for pair, given, copula in sorted(edges, key=lambda edge: len(edge.given)):
         inner, flipped = copula, set[int]()
         while isinstance(inner, RotatedCopula):

@@ -30,7 +30,7 @@ def select_edges(
         data = [_stacked([columns[link.takes(j)] for j in link.pair], -1) for link in links]
         rotations = [[(), (0, 1)] if tau >= 0 else [(0,), (1,)] for tau in taus]
         copulas = selection.best(data, rotations)
-        edges += [Edge(*link, copula) for link, copula in zip(links, copulas)]
+        edges += [Edge(link.pair, link.given, copula) for link, copula in zip(links, copulas)]
         if level + 1 < trees:
             columns = {}
             for link, pair, copula in zip(links, data, copulas):
