@@ -56,7 +56,9 @@ nav:
       - migrating.md
   - Matrices:
       - matrices.md
+      - correlations.md
       - conjugate.md
+      - regression.md
   - Directions and rotations:
       - directional.md
       - rotations.md

@@ -24,7 +24,8 @@ BUDGETS = {
     "Gaussian copula, gamma marginals": (250, 250, 1500, 500, 500, 24, 500),
     "Gaussian copula, beta marginals": (250, 250, 1500, 500, 500, 24, 500),
 }
-FITS_SHAPES = {"Gaussian copula, gamma marginals", "Gaussian copula, beta marginals"}
+# The one `eigh` of a Bingham law, and two inside the constructor of torch's own `StudentT`.
+WAITS = {"Bingham": 1, "Gaussian copula, t marginals": 2}
 
 pytestmark = pytest.mark.skipif(
     torch.__version__ < "2.13", reason="older releases of torch split their operations differently"
@@ -40,14 +41,13 @@ def test_the_main_distributions_keep_their_budgets(name, dim):
         *map(round, (draw.traffic, density.traffic, max(draw.peak, density.peak), step.peak)),
     )
     assert all(each <= budget for each, budget in zip(found, BUDGETS[name])), found
-    assert max(draw.waits, density.waits) <= (name in FITS_SHAPES)
-    assert step.waits == (name == "Bingham")  # its one `eigh`
+    assert (draw.waits, density.waits, step.waits) == (0, 0, WAITS.get(name, 0))
 
 
 @pytest.mark.parametrize("name", BUDGETS)
 def test_a_validated_step_waits_once_for_each_call(name):
     off, on = (device_costs.step_cost(name, validate_args=each).waits for each in (False, True))
-    assert on <= off + 3
+    assert on <= off + 3 + ("marginals" in name)  # which builds a copula and a joint law
 
 
 @pytest.mark.parametrize("name", BUDGETS)
