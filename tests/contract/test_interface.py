@@ -204,7 +204,9 @@ def test_bad_values_are_refused(case):
     law = case.make()
     x = law.sample((3,))
     with pytest.raises(ValueError, match="value"):
-        law.log_prob(torch.full_like(x, torch.nan))
+        law.log_prob(
+            torch.full_like(x, torch.inf if case.name.startswith("NanMasked") else torch.nan)
+        )
     if law.event_shape:
         with pytest.raises(ValueError, match="value must have shape"):
             law.log_prob(torch.cat([x, x], -1))

@@ -7,27 +7,29 @@ from typing import Any, Generic, TypeVar
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Generator, Size, Tensor
+from torch.distributions import register_kl
 from torch.distributions.constraints import Constraint
 
 from . import storage
 from .backend import tracing
 from .backend.checks import expect, explained_by, open_call
 from .backend.device import needs_grad, on_host, tuned
-from .backend.numbers import converted, goes_anywhere
 from .calls import protect_methods, public_call
 from .cpu.blocks import TEMPORARIES, block_rows, contiguous, fill_rows, map_rows
-from .parameters import Shape, TensorLike, as_tensor_like, broadcast_shapes, working_dtype
+from .parameters import Shape, TensorLike, broadcast_shapes
+from .rebuilding import Rebuildable
 from .shapes import infer_shapes
 from .stock import provenance
-from .stock.casting import Convert, converter, map_tensors, moved
+from .stock.casting import moved
 from .validation import require, require_shape, surely_finite
 
 D = TypeVar("D", bound="Distribution")
 E = TypeVar("E", bound="Distribution")
+F = TypeVar("F", bound=Callable[..., Tensor])
 T = TypeVar("T")
 
 
-class Distribution(TorchDistribution):
+class Distribution(Rebuildable, TorchDistribution):
     """A Pyro distribution whose parameters stay unexpanded.
 
     A subclass converts its arguments with `as_tensors`, keeps each as `self._name`, passes them to
@@ -52,8 +54,6 @@ class Distribution(TorchDistribution):
     _temporaries = TEMPORARIES
     # Whether `_draw` loops on values, and has no gradient. A trace then runs it eagerly.
     _draws_in_a_loop = False
-    # Attributes that a caller may set, and that are stored beside the arguments.
-    _settings: tuple[str, ...] = ()
     _memo: dict[str, Any] | None = None
     _provenance = provenance.NO_SITES
 
@@ -112,16 +112,6 @@ class Distribution(TorchDistribution):
         new = self._shallow_copy(_instance)
         new._batch_shape = batch_shape
         return new
-
-    @public_call
-    def to(self: D, *args: Any, **kwargs: Any) -> D:
-        """A copy on another device or in another dtype. It takes what `Tensor.to` takes.
-
-        Gradients flow back to the original parameters. Half precision gives float32.
-        """
-        target = self._like.new_empty(0).to(*args, **kwargs)
-        convert = converter(working_dtype(target.dtype), target.device)
-        return self._map_tensors((lambda t: convert(t).clone()) if kwargs.get("copy") else convert)
 
     @classmethod
     def infer_shapes(cls, *args: Any, **kwargs: Any) -> tuple[Size, Size]:
@@ -286,11 +276,6 @@ class Distribution(TorchDistribution):
         law._memo = {}
         return law
 
-    def _shallow_copy(self: D, target: D | None = None) -> D:
-        new = object.__new__(type(self)) if target is None else target
-        new.__dict__.update(self.__dict__)
-        return new
-
     def _expanded(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
         """A view of `tensor` with the full batch shape before its last `event_dim` axes."""
         return tensor.expand(self._batch_shape + tensor.shape[tensor.dim() - event_dim :])
@@ -300,100 +285,6 @@ class Distribution(TorchDistribution):
         shapes = {"the distribution": self._batch_shape, "the arguments": derived._batch_shape}
         shape = broadcast_shapes(shapes)
         return derived if shape == derived._batch_shape else derived.expand(shape)
-
-    def _align_with(self: D, name: str, value: TensorLike) -> tuple[D, Tensor]:
-        """This law and an argument in one dtype and on one device.
-
-        float64 data widens float32 parameters, and plain numbers go to the device of the data.
-        """
-        law = self
-        if isinstance(value, Tensor) and value.device != self._like.device:
-            if not goes_anywhere(value):
-                wide = value.dtype == torch.float64
-                law = self._following(name, value.device, value.dtype if wide else self._like.dtype)
-            else:
-                value = converted(value, value.dtype, self._like.device)
-        value = as_tensor_like(name, value, law._like)
-        return (law if value.dtype == law._like.dtype else law._widened()), value
-
-    def _following(self: D, name: str, device: torch.device, dtype: torch.dtype) -> D:
-        """This law on the device of the argument `name`, if it has no device of its own."""
-        if not self._goes_anywhere():
-            raise ValueError(
-                f"the parameters and {name} must be on one device, "
-                f"but got {self._like.device} and {device}"
-            )
-        return moved(self, dtype, device)
-
-    def _goes_anywhere(self) -> bool:
-        return all(map(goes_anywhere, self._argument_tensors()))
-
-    def _widened(self: D) -> D:
-        return self._map_tensors(converter(torch.float64))
-
-    def _argument_tensors(self) -> list[Tensor]:
-        """The tensors that `_map_tensors` converts, in its order."""
-        found: list[Tensor] = []
-        self._mapped_arguments(lambda tensor: (found.append(tensor), tensor)[1])  # type: ignore[func-returns-value]
-        return found
-
-    def _mapped_arguments(self, convert: Convert) -> dict[str, Any]:
-        arguments = map_tensors(self._arguments, convert)
-        if named := [name for name in ("dtype", "device") if name in arguments]:
-            like = convert(self._like.new_zeros(()))
-            arguments |= {name: getattr(like, name) for name in named}
-        return arguments
-
-    def _map_tensors(self: D, convert: Convert) -> D:
-        """The same law, rebuilt from `convert` of each tensor among its arguments."""
-        new = self._shallow_copy()
-        new._rebuild(self._mapped_arguments(convert))
-        new._validate_args, new._batch_shape = self._validate_args, self._batch_shape
-        new._memo = None
-        return new
-
-    def _rebuild(self, arguments: dict[str, Any]) -> None:
-        self._defining_class().__init__(self, **arguments, validate_args=False)
-
-    @classmethod
-    def _defining_class(cls) -> Any:
-        """The class whose constructor takes `_arguments`; a user's subclass may take others."""
-        below = cls.__mro__[: cls.__mro__.index(Distribution)]
-        ours = [each for each in below if each.__module__.startswith("torchrandvec.")]
-        return ours[0] if ours else [each for each in below if "__init__" in vars(each)][-1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        names = self._stored_names()
-        if not type(self).__module__.startswith("torchrandvec."):
-            twin = object.__new__(type(self))
-            twin._rebuild(self._arguments)
-            names += [name for name in vars(self) if not twin._derives(name)]
-        attributes = {name: vars(self)[name] for name in names if name in vars(self)}
-        attributes.pop("_provenance", None)
-        return {"format": storage.FORMAT, "arguments": self._arguments, "attributes": attributes}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        storage.check_format(state, type(self).__name__)
-        self._rebuild(state["arguments"])
-        del self._validate_args
-        # An earlier release stored a subclass's derived attributes too, in forms that may be gone.
-        stored = state["attributes"]
-        self.__dict__.update({name: stored[name] for name in stored if not self._derives(name)})
-
-    def _stored_names(self) -> list[str]:
-        return ["has_rsample", "_validate_args", "_batch_shape", *self._settings]
-
-    def _derives(self, name: str) -> bool:
-        """For a law just rebuilt: whether `name` is a private attribute made from its arguments."""
-        return name.startswith("_") and name in vars(self) and name not in self._stored_names()
-
-    def __copy__(self: D) -> D:
-        return self._shallow_copy()
-
-    def __deepcopy__(self: D, memo: dict[int, Any]) -> D:
-        new = object.__new__(type(self))
-        new.__setstate__(storage.deep_copy(self.__getstate__(), memo))
-        return new
 
     def __repr__(self) -> str:
         shown = (
@@ -418,6 +309,11 @@ def comparable(p: D, q: E) -> tuple[D, E, Size]:
             return moved(p, dtype, q._like.device), moved(q, dtype), shape
         q = q._following("the other distribution", p._like.device, dtype)
     return moved(p, dtype), moved(q, dtype), shape
+
+
+def register_divergence(p: type, q: type) -> Callable[[F], F]:
+    """`register_kl`, for a function that is then a public call like any method."""
+    return lambda function: register_kl(p, q)(public_call(function))
 
 
 class Parameter:

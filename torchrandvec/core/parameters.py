@@ -8,7 +8,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Size, Tensor
 
-from .intake.conversion import common_dtype, convert, has_plain_fractions, prepare, whole_dtype
+from .intake.conversion import (
+    already_alike,
+    common_dtype,
+    convert,
+    has_plain_fractions,
+    prepare,
+    whole_dtype,
+)
 
 TensorLike: TypeAlias = Tensor | ArrayLike
 Shape: TypeAlias = Size | Sequence[int]
@@ -22,6 +29,8 @@ def as_tensors(**values: TensorLike) -> tuple[Tensor, ...]:
     Numbers, lists and integers follow it, or the default dtype when nothing sets one; an integer
     that float32 would round makes it float64. Only a tensor is ever returned without a copy.
     """
+    if already_alike(tensors := tuple(values.values())):
+        return tensors  # type: ignore[return-value]
     prepared = {name: prepare(name, value) for name, value in values.items()}
     return convert(prepared, common_dtype(prepared, working_dtype(None)))
 

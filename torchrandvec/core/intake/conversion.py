@@ -34,6 +34,16 @@ class _Stack(NamedTuple):
 Prepared: TypeAlias = Tensor | float | _Copy | _Stack
 
 
+def already_alike(values: Sequence[Any]) -> bool:
+    """Whether there is nothing to convert, as in a training loop, where each step would pay."""
+    for value in values:
+        if not (isinstance(value, Tensor) and value.layout == torch.strided):
+            return False
+        if value.dtype != values[0].dtype or value.device != values[0].device:
+            return False
+    return len(values) > 0 and values[0].dtype in (torch.float32, torch.float64)
+
+
 def prepare(name: str, value: Any, allow_missing: bool = False) -> Prepared:
     """Check that an argument holds real numbers, and take them out of their container."""
     if isinstance(value, Tensor):

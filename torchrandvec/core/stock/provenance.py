@@ -4,6 +4,7 @@ They are no real tensors to a custom derivative or to `item`. So a call computes
 and each of its results depends on every argument.
 """
 
+import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -53,6 +54,7 @@ def without_sites(item: Any) -> Any:
 def with_sites(result: Any, sites: Sites) -> Any:
     """`result`, as depending on `sites`."""
     if _is_ours(result):
+        result = copy.copy(result)  # it may be an argument, which outlives the tracking
         result._provenance = result._provenance | sites
         return result
     if isinstance(result, tuple) and hasattr(result, "_fields"):
