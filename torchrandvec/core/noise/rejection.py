@@ -20,7 +20,7 @@ from ..cpu.blocks import fill_rows
 # which of them are rejected. NaN must count as accepted, so that the loop ends at once.
 Proposal: TypeAlias = Callable[[tuple[int, ...], Tensor], tuple[Tensor, Tensor]]
 
-_ROUND_ELEMENTS = 1 << 13  # a round of fewer numbers is all overhead
+_ROUND_ELEMENTS = 1 << 14  # a round of fewer numbers is all overhead
 _MAX_ROUNDS = 1000
 _ONE_STAGE_ELEMENTS = 1 << 20  # so few candidates cost a device less than further operations
 _SURPRISE = 45.0  # a count of accepted candidates passes its bound with a chance of exp(-45)

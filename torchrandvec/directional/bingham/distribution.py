@@ -121,7 +121,7 @@ class Bingham(Distribution):
     def _log_prob(self, value: Tensor) -> Tensor:
         # In float32 the form would lose as many digits as the matrix has before the point.
         x, (matrix, log_normalizer) = value.double(), self._exponent
-        return (quadratic_forms(matrix, x) - log_normalizer).to(value.dtype)
+        return quadratic_forms(matrix, x).sub_(log_normalizer).to(value.dtype)
 
     @once_per_call
     def _spectrum(self) -> Spectrum:

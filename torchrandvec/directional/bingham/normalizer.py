@@ -45,8 +45,8 @@ def saddle_point(gaps: Tensor, axis: int) -> Tensor:
     The reciprocal of the sum is concave, so Newton's method rises to the root from 1/2. At worst
     it doubles for a while, up to about `sqrt(d) / 2`.
     """
-    saddle, two = constant(0.5, gaps), constant(2, gaps)
-    for _ in range(1 + (gaps.shape[axis].bit_length() + 1) // 2):
+    size, saddle, two = gaps.shape[axis], constant(0.5, gaps), constant(2, gaps)
+    for _ in range((size > FIXED_UP_TO) + (size.bit_length() + 1) // 2):
         inverse = (gaps + saddle).reciprocal()
         total = inverse.sum(axis, keepdim=True)
         slope = (inverse * inverse).sum(axis, keepdim=True)
@@ -69,7 +69,7 @@ class Contour:
         gaps = gaps.contiguous()
         real, self._imag, log_weight, phase = contour_nodes(gaps.detach(), accuracy)
         self._shifted = gaps[:, None] + real
-        self._squared = torch.addcmul(self._imag.square(), self._shifted, self._shifted)
+        self._squared = torch.addcmul(self._imag * self._imag, self._shifted, self._shifted)
         size = torch.sub(log_weight, self._squared.log().sum(0), alpha=0.25)
         phase = torch.sub(phase, torch.atan2(self._imag, self._shifted).sum(0), alpha=0.5)
         self._log_scale = size[0].detach()

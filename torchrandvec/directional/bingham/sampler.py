@@ -2,7 +2,7 @@
 
 The method is Kent, Ganeiber and Mardia's. With gaps `l = max(a) - a` and any `s > 0`, a candidate
 is the direction `x` of a normal vector with precisions `s + l`. The ratio of the two densities
-depends only on `r = (d/2)^-1 (s + sum l_j x_j^2)`, as `(r exp(1 - r))^(d/2)`. The saddle point of
+depends only on `r = (s + sum l_j x_j^2) / (d/2)`, as `(r exp(1 - r))^(d/2)`. The saddle point of
 the normaliser, where `sum 1/(s + l_j) = 2`, is the `s` that accepts most.
 """
 

@@ -160,7 +160,8 @@ class _Conditionals:
         phase = phase.expand(shape).index_add(0, self._first, imag.atan2(shifted), alpha=-0.5)
         squared = torch.addcmul(imag * imag, shifted, shifted)
         size = log_weight.expand(shape).index_add(0, self._first, squared.log(), alpha=-0.25)
-        self._resolvent = shifted.div_(squared), squared.reciprocal_().mul_(imag)
+        self._resolvent = torch.complex(shifted.div_(squared), squared.reciprocal_().mul_(-imag))
+        del shifted, squared
         size = (size - size[:, :1]).exp_()
         real = phase.cos().mul_(size)
         self.weights = torch.complex(real, size.mul_(phase.sin_()))
@@ -169,14 +170,13 @@ class _Conditionals:
 
     def total(self, weights: Tensor) -> Tensor:
         """The integrals under these complex weights, over those under `self.weights`."""
-        return weights.real.sum(1) / self._total
+        return weights.sum(1).real / self._total
 
     def squares(self, weights: Tensor) -> Tensor:
         """The same with a further factor `s_j`, at index `[k, j]`."""
-        (dim, count), (real, imag) = self._total.shape, self._resolvent
-        products = weights.real.contiguous().index_select(0, self._first).mul_(real)
-        products += weights.imag.contiguous().index_select(0, self._first).mul_(imag)
-        table = real.new_zeros(dim * (dim - 1), count).index_copy(0, self._place, products.sum(1))
+        dim, count = self._total.shape
+        sums = weights.index_select(0, self._first).mul_(self._resolvent).sum(1).real
+        table = sums.new_zeros(dim * (dim - 1), count).index_copy(0, self._place, sums)
         return table.view(dim, dim - 1, count) * self._scale
 
 
