@@ -64,10 +64,12 @@ def main():
 
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(15, 4.6), layout="constrained")
     rows = x[(clusters * len(names) + tissues).argsort()]
-    figure.colorbar(left.imshow(rows @ rows.T, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
+    figure.colorbar(
+        left.imshow((rows @ rows.T).numpy(), cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8
+    )
     left.set(title="Cosines between samples, sorted by cluster", xticks=[], yticks=[])
 
-    middle.imshow(counts, cmap="Blues", vmax=1.5 * counts.max())
+    middle.imshow(counts.numpy(), cmap="Blues", vmax=1.5 * counts.max().item())
     for tissue, cluster in counts.nonzero().tolist():
         middle.text(cluster, tissue, counts[tissue, cluster].item(), ha="center", va="center")
     middle.set(title="Samples of each tissue in each cluster", xlabel="cluster")

@@ -276,6 +276,7 @@ def test_fit_takes_weights_and_is_differentiable():
         (lambda: rv.VonMisesFisher([[1, 0]] * 2, [1, 2, 3]), "must broadcast"),
         (lambda: rv.VonMisesFisher([1, 0], 1).log_prob([1, 1]), "value must be a unit vector"),
         (lambda: rv.VonMisesFisher.fit([[0.6, 0.8]] * 3), "spread of x"),
+        (lambda: rv.VonMisesFisher.fit(direction(64, 300), torch.eye(64)), "spread of x"),
         (lambda: rv.VonMisesFisher.fit([[1, 0], [0, 2]]), "x must be a unit vector"),
         (lambda: rv.VonMisesFisher.fit([[1, 0], [math.nan, 0]]), "x must be finite"),
         (lambda: rv.VonMisesFisher.fit(torch.ones(0, 3)), "x must have shape"),

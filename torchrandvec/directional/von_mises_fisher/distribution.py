@@ -19,6 +19,7 @@ from ..vectors import unit
 from .angle import angle_slope, draw_angle
 from .normalizer import log_peak, tabulated_log_peak
 
+_LEAST_SPREAD = 1e-22  # above the rounding of distances, and beyond a concentration of 1e20
 _FIT_STEPS = 24  # each gains a factor of five at least
 
 
@@ -60,7 +61,7 @@ class VonMisesFisher(RotationallySymmetric):
         spread = (shares * squared_distances(rows, loc[..., None, :])).sum(-1) / 2
         if validate:
             expected = "above rounding (equal directions have no finite concentration)"
-            require_that("the spread of x", spread, spread > 1e-28, expected)
+            require_that("the spread of x", spread, spread > _LEAST_SPREAD, expected)
         concentration = _solve_concentration(rows.shape[-1], length, spread)
         return cls(loc.to(dtype), concentration.to(dtype), validate_args=validate_args)
 
