@@ -124,6 +124,12 @@ def test_a_generator_decides_the_draws_and_spares_the_global_stream(case, device
 
 
 @for_cases()
+def test_more_draws_than_memory_holds_are_refused_at_once(case):
+    with pytest.raises(ValueError, match="must fit in memory"):
+        case.make().sample((10**14,))
+
+
+@for_cases()
 def test_a_draw_shares_no_memory_with_the_law(case):
     law = case.make()
     held = {each.untyped_storage().data_ptr() for each in tensors_in(law) if each.numel()}

@@ -1,16 +1,16 @@
 """Every distribution on a mock device that holds real values, and under simulated TF32."""
 
-import contextlib
 import inspect
 
 import pytest
 import torch
-from torch.distributions import kl_divergence, transform_to
+from torch.distributions import transform_to
 from torch.testing import assert_close
 
 from benchmarks.costs import measure
 from tests.support.cases import (
     closed_forms,
+    divergence,
     draw,
     far_values,
     for_cases,
@@ -23,12 +23,6 @@ from tests.support.tf32 import TF32
 from torchrandvec.core.backend.device import accelerator_path
 from torchrandvec.core.cpu import blocks
 from torchrandvec.core.stock.casting import map_tensors
-
-
-def divergence(p, q):
-    with contextlib.suppress(NotImplementedError):
-        return {"KL": kl_divergence(p, q)}
-    return {}
 
 
 def results(case, values, x, device):

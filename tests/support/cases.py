@@ -13,7 +13,7 @@ from typing import Any
 
 import pytest
 import torch
-from torch.distributions import constraints, transform_to
+from torch.distributions import constraints, kl_divergence, transform_to
 
 
 @dataclass(frozen=True)
@@ -152,6 +152,13 @@ def far_values(case, batch_shape=(), requires_grad=False):
         for seed, (name, free) in enumerate(case.free.items())
     }
     return {name: each.requires_grad_(requires_grad) for name, each in values.items()}
+
+
+def divergence(p, q):
+    """The KL by name, if it has a closed form."""
+    with contextlib.suppress(NotImplementedError):
+        return {"KL": kl_divergence(p, q)}
+    return {}
 
 
 def closed_forms(law):

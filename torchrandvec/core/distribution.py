@@ -14,6 +14,7 @@ from . import storage
 from .backend import tracing
 from .backend.checks import expect, explained_by, open_call
 from .backend.device import needs_grad, on_host, tuned
+from .backend.memory import require_memory
 from .calls import protect_methods, public_call
 from .cpu.blocks import TEMPORARIES, block_rows, contiguous, fill_rows, map_rows
 from .parameters import Shape, TensorLike, broadcast_shapes
@@ -192,6 +193,8 @@ class Distribution(Rebuildable, TorchDistribution):
     def _sample(self, sample_shape: Shape, generator: Generator | None) -> Tensor:
         shape = as_sample_shape(sample_shape) + self._batch_shape
         self._require_generator(generator)
+        size = math.prod(shape) * math.prod(self._event_shape) * self._like.element_size()
+        require_memory("the draws", size, self._like, "draw fewer, or smaller ones, at a time")
         if self._draws_in_a_loop and torch.jit.is_tracing():
             return self._sample_when_replayed(shape, generator)
         split = len(shape) - len(self._parameter_shape)
