@@ -9,8 +9,6 @@ from torch.distributions import register_kl
 
 from ...core import constraints, linalg
 from ...core.distribution import Distribution, Parameter, comparable, once_per_call
-from ...core.linalg.pairwise import crossed
-from ...core.linalg.unit_vectors import quadratic_forms
 from ...core.parameters import TensorLike, as_data, as_tensors
 from ...core.validation import require, require_shape, require_that, validating
 from ...directional.bingham import Bingham
@@ -19,7 +17,7 @@ from ...directional.bingham.spectrum import eigh
 from ...directional.observations import LEAST_SPREAD, second_moment, weighted_directions
 from ..uniform import UniformOrthogonal
 from .quaternions import (
-    lifted_form,
+    form_at,
     matrix_of_form,
     mean_rotation,
     quadratic_form,
@@ -111,12 +109,7 @@ class MatrixFisher(Distribution):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         form, log_normalizer = self._exponent
-        x = torch.nn.functional.pad(value.flatten(-2), (1, 0), value=1.0).double()
-        if crossed(x.shape[:-1], form.shape[:-2]):
-            exponent = quadratic_forms(form, x)
-        else:  # the same in one pass fewer
-            exponent = torch.einsum("...i,...i->...", torch.einsum("...ij,...j->...i", form, x), x)
-        return (exponent - log_normalizer).to(value.dtype)
+        return (form_at(form, value) - log_normalizer).to(value.dtype)
 
     def _result(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
         return self._expanded(tensor.to(self._like.dtype), event_dim)
@@ -127,14 +120,14 @@ class MatrixFisher(Distribution):
 
     @once_per_call
     def _exponent(self) -> tuple[Tensor, Tensor]:
-        """The `lifted_form` of an exponent that is 0 at the mode, and its log normaliser."""
+        """A quadratic form in the quaternion that is 0 at the mode, and its log normaliser."""
         form, log_normalizer = self._quaternions._exponent
-        return lifted_form(form), log_normalizer + _LOG_MEASURE_RATIO
+        return form, log_normalizer + _LOG_MEASURE_RATIO
 
     def _log_normalizer(self) -> Tensor:
         """In float64. The exponent `tr(F'R)` has mean 0 under the uniform law."""
-        form, log_normalizer = self._bingham._exponent
-        return log_normalizer + _LOG_MEASURE_RATIO - linalg.diagonal(form).mean(-1)
+        form, log_normalizer = self._exponent
+        return log_normalizer - linalg.diagonal(form).mean(-1)
 
 
 @register_kl(MatrixFisher, MatrixFisher)

@@ -26,14 +26,9 @@ def _forms_of_entries() -> np.ndarray:
     return forms
 
 
-def _forms_of_squares() -> np.ndarray:
-    """`q q'` is `sum x_i P_i`, for `x = (1, R.flatten())`. At `[i, j]`, the product `P_i P_j`."""
-    parts = np.concatenate([np.eye(4)[None], _forms_of_entries().reshape(9, 4, 4)]) / 4
-    return parts[:, None] @ parts
-
-
 _FORMS = Table(_forms_of_entries().reshape(9, 16))
-_SQUARES = Table(_forms_of_squares().reshape(100, 16))
+# `q q'` is the sum of these rows, weighted by 1 and the entries of `R(q)`.
+_PARTS = Table(np.vstack([np.eye(4).flatten(), _forms_of_entries().reshape(9, 16)]) / 4)
 _HALF_FIRST_ROWS = Table(_forms_of_entries()[:, :, 0].reshape(3, 12) / 2)
 
 
@@ -110,13 +105,19 @@ def matrix_of_form(form: Tensor) -> Tensor:
     return mean_rotation(form) / 4
 
 
-def lifted_form(form: Tensor) -> Tensor:
-    """The `G` for which `tr(form (q q')^2) = x'Gx`, where `x = (1, R(q).flatten())`.
+def form_at(form: Tensor, rotation: Tensor) -> Tensor:
+    """`q' form q` for the rotation's quaternion, in float64. Batch axes broadcast, as a product.
 
-    On rotations that is `q' form q`. Where `form q` is small, it does not magnify the rounding of
-    `R`, as the linear function `tr(F'R)` would by the size of `F`.
+    It is taken as `tr(P form P)`, where `P = q q'` is affine in the rotation. Where `form q` is
+    small, that does not magnify the rotation's rounding, as the linear `tr(form P)` would.
     """
-    return (form.flatten(-2) @ _SQUARES.like(form).mT).unflatten(-1, (10, 10))
+    entries = torch.nn.functional.pad(rotation.flatten(-2), (1, 0), value=1.0).double()
+    parts = _PARTS.like(entries)
+    if form.dim() == 2:  # with one form, it is cheaper to multiply the constant factors first
+        lifted = (parts.view(10, 4, 4) @ form).flatten(1) @ parts.mT
+        return torch.einsum("...i,...i->...", entries @ lifted, entries)
+    outer = (entries @ parts).unflatten(-1, (4, 4))
+    return torch.einsum("...ij,...ij->...", outer @ outer, form)
 
 
 def relative_turn(start: Tensor, end: Tensor) -> Tensor:
