@@ -1,13 +1,14 @@
-"""The edge list of a large sparse G(n, p)."""
+"""Large sparse graphs: the edge list of G(n, p), and path lengths."""
 
 import igraph
 import numpy as np
 import torch
+from scipy import sparse
 
 import torchrandvec as rv
 from torchrandvec.core import noise
 
-from ..row import Row, Work
+from ..row import Row, Work, same_values
 
 
 def erdos_renyi_edges(setting):
@@ -34,4 +35,25 @@ def erdos_renyi_edges(setting):
     )
 
 
-ROWS = [Row("G(n, p) edge list, n 1e6, mean degree 10", 5, erdos_renyi_edges)]
+def path_lengths(setting):
+    n = int(2000 * setting.scale**0.5)  # the work grows with the pairs of nodes
+    edges = rv.ErdosRenyi(n, 10 / n).sample_edges(generator=torch.Generator().manual_seed(0))
+    ends = torch.cat([edges, edges.flip(0)], 1).int().numpy()
+    matrix = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (n, n))
+
+    def with_scipy():
+        lengths = sparse.csgraph.shortest_path(matrix, unweighted=True)
+        lengths = lengths[np.isfinite(lengths)]
+        return lengths.sum() / (len(lengths) - n)
+
+    return Work(
+        lambda: rv.graphs.average_shortest_path_length(matrix, validate_args=setting.validate),
+        {"SciPy": with_scipy},
+        same_values,
+    )
+
+
+ROWS = [
+    Row("G(n, p) edge list, n 1e6, mean degree 10", 5, erdos_renyi_edges),
+    Row("Mean path length, n 2000, mean degree 10", 0.5, path_lengths),
+]

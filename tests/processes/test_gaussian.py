@@ -16,6 +16,7 @@ from torch.testing import assert_close
 import torchrandvec as rv
 from tests.support.cases import seeded
 from tests.support.laws import assert_mean
+from tests.support.mock_device import second_device
 from tests.support.values import assert_right
 from tests.vector.sizes import LargestTensor
 from torchrandvec.core.backend.device import accelerator_path
@@ -344,3 +345,26 @@ def test_a_million_points_give_moments_and_refuse_a_matrix():
     ):
         with pytest.raises(ValueError, match="must fit in memory, which is .* GB here"):
             call()
+
+
+def test_a_float32_module_is_the_mean_at_timestamps():
+    mean = torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Flatten(-2))
+    mean[0].weight.data.zero_()
+    law = rv.GaussianProcess(K.Matern(2.5, 1, 180), mean)(TIMESTAMPS[:, None], 0.01)
+    expected = rv.GaussianProcess(K.Matern(2.5, 1, 180), mean[0].bias.item())(TIMESTAMPS, 0.01)
+    assert_right(law.log_prob(WAVE), expected.log_prob(WAVE))
+
+
+def test_a_process_of_numbers_follows_its_inputs_to_a_device():
+    kernel = K.Matern([1.2], 2, np.array([0.5, 1, 2]), ard=True)
+    posterior = rv.GaussianProcess(kernel, 0.5).condition(SEEN, VALUES.tolist(), 0.1)
+
+    def results(x):
+        law = posterior(POINTS.tolist())
+        return kernel(x), *posterior.mean_and_variance(x), law.log_prob(x[:, 0])
+
+    expected = results(torch.tensor(POINTS))
+    with second_device() as device:
+        got = results(torch.tensor(POINTS).to(device))
+        assert all(each.device == device for each in got)
+        assert_close([each.cpu() for each in got], list(expected))

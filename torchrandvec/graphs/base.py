@@ -6,6 +6,7 @@ from torch.distributions import constraints as stock
 
 from ..core import noise
 from ..core.backend.device import known_true
+from ..core.backend.memory import require_memory
 from ..core.backend.numbers import marked
 from ..core.cpu.allocator import allocate
 from ..core.distribution import Distribution, as_sample_shape
@@ -59,6 +60,8 @@ class RandomGraph(Distribution):
                 f"dense adjacency matrices must hold at most max_entries = {self.max_entries} "
                 f"numbers in all, but got shape {tuple(shape + self._event_shape)}: {self._advice}"
             )
+        size = shape.numel() * self.num_nodes**2 * self._like.element_size()
+        require_memory("dense adjacency matrices", size, self._like, self._advice)
 
     def _require_room_for_edges(self, edges: float) -> None:
         if 2 * edges > self.max_entries:

@@ -7,6 +7,7 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import constraints as stock
 
+from ..core.backend.memory import require_memory
 from ..core.constraints import Constraint, OpenUnitCube, ProductSupport
 from ..core.parameters import broadcast_shapes
 from ..core.stock.inspection import bounds_of, entry_constraint
@@ -98,6 +99,8 @@ class Moves(Constraint):
         return torch.where((value - move).abs() <= slack, move, value)
 
     def _distances(self, value: Tensor) -> Tensor:
+        size = value.numel() * len(self.moves) * value.element_size()
+        require_memory("each value's distance to each move", size, value, "use fewer moves")
         distances = (value.detach().unsqueeze(-1 - self.event_dim) - self.moves).abs()
         return distances.amax(-1) if self.event_dim else distances
 

@@ -77,14 +77,17 @@ class PolyaUrn(Distribution):
     def _numbers_per_draw(self) -> int:
         return self._parameter_shape.numel() * self.num_steps * self.num_colors
 
+    def _require_room(self) -> None:
+        what = f"an urn of {self.num_colors} colours over {self.num_steps} steps"
+        require_memory(what, 8 * self.num_colors * self.num_steps, self._like, "take fewer")
+
     def _indicators(self, value: Tensor) -> Tensor:
         """Whether colour `j` came at step `t`, of shape `(..., k, n)`."""
+        self._require_room()
         colors = torch.arange(self.num_colors, dtype=value.dtype, device=value.device)
         return value[..., None, :] == colors[:, None]
 
     def _log_weights(self, added: Tensor) -> Tensor:
-        what = f"an urn of {self.num_colors} colours over {self.num_steps} steps"
-        require_memory(what, 16 * self._numbers_per_draw, self._like, "take fewer of either")
         counts = self._initial_counts.double()[..., None] + added
         return self._exponent.double()[..., None, None] * counts.log()
 
@@ -102,6 +105,7 @@ class PolyaUrn(Distribution):
     def _from_clocks(self, shape: Size, generator: Generator | None) -> Tensor:
         # Each colour has a clock that rings at the rate of its weight. Waiting times have no
         # memory, so the order of the first n rings has the urn's law. Their logs cannot overflow.
+        self._require_room()
         steps = self.num_steps
         log_rates = self._log_weights(torch.arange(steps, device=self._like.device))
         waits = noise.exponential((*shape, self.num_colors, steps), log_rates, generator)

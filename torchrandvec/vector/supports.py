@@ -19,7 +19,10 @@ class Counts(Constraint):
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         return {
             "whole numbers of at least 0": ((value >= 0) & (value == value.floor())).all(-1),
-            "counts that sum to total_count": value.sum(-1, dtype=torch.float64) == self.total,
+            "counts that sum to total_count, which may hold one for each row": value.sum(
+                -1, dtype=torch.float64
+            )
+            == self.total,
         }
 
     def surely_holds(self, value: Tensor) -> bool:

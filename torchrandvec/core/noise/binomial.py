@@ -23,7 +23,7 @@ KERNEL_LIMIT = 2.0**32
 _BRACKET = 6.0
 # `_narrowed` ends by inverting a distribution function that is known at so many counts.
 _WINDOW = 64
-_INVERTED_AT_ONCE = 1 << 17
+_INVERTED_AT_ONCE = 1 << 16
 
 Binomial = Callable[[Tensor, Tensor, Generator | None], Tensor]
 
@@ -129,6 +129,6 @@ def _inverted(window: int, count: Tensor, chance: Tensor, level: Tensor) -> Tens
     below = torch.arange(1, window, dtype=count.dtype, device=count.device)[:, None]
     ratios = ((count + 1) / below - 1).clamp_min_(0).mul_(rare / (1 - rare))
     # The distribution function is in units of the probability of 0.
-    sums = pad(ratios, (0, 0, 1, 0), value=1.0).cumprod(0).cumsum(0)
+    sums = pad(ratios.cumprod(0), (0, 0, 1, 0), value=1.0).cumsum(0)
     drawn = torch.minimum((sums < level * (-count * (-rare).log1p()).exp()).sum(0), count)
     return torch.where(chance <= 0.5, drawn, count - drawn)
