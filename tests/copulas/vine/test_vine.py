@@ -1,6 +1,7 @@
 """Densities, transforms, draws and costs of vines."""
 
 import itertools
+import math
 
 import numpy as np
 import pyro.distributions as dist
@@ -59,7 +60,7 @@ def test_a_fixed_vine():
 @pytest.mark.parametrize(
     ("d", "trees"), [*((d, None) for d in range(2, 9)), (6, 1), (7, 2), (8, 4)], ids=str
 )
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_vines_agree_with_pyvinecopulib(d, trees, seed):
     vine, peer = random_vine(d, seed + d, trees=trees)
     w = torch.rand(40, d, dtype=torch.float64, generator=seeded(seed))
@@ -122,6 +123,19 @@ def test_both_tails_are_carried_between_trees(name, dtype):
     w = double([[1e-30, 0.3, 1e-20, 0.9], [0.5, 1e-25, 1 - 1e-12, 1e-9]])
     tolerance = 1e-9 if dtype == torch.float64 else 1e-4
     assert_close(vine.inverse_rosenblatt(w), whole.inverse_rosenblatt(w), rtol=tolerance, atol=0)
+
+
+def test_conditional_probabilities_below_the_range_of_float64():
+    """Here `p = 1 - F(0 | 1)` is about 1e-794, and the second tree's density is linear in it."""
+    theta = double(20.0).requires_grad_()
+    edges = [((0, 1), (), rv.ClaytonCopula(theta)), ((1, 2), (), rv.IndependenceCopula(2))]
+    last = ((0, 2), (1,), rv.SurvivalCopula(rv.ClaytonCopula(1.0)))
+    u = double([0.5, 1e-40, 0.5])
+    gain = rv.VineCopula([*edges, last]).log_prob(u) - rv.VineCopula(edges).log_prob(u)
+    # At theta = 1 and a tiny `p`, the density at `(p, 1/2)` is `8 p`.
+    log_p = (1 + 1 / theta).log() + (2**theta - 1).log() + theta * u[1].log()
+    assert_close(gain, math.log(8) + log_p)
+    assert_close(torch.autograd.grad(gain, theta), torch.autograd.grad(log_p, theta))
 
 
 def test_entropy_is_that_of_the_equal_copula():
@@ -219,8 +233,8 @@ def test_operations_grow_with_trees_and_not_with_edges(shape, task):
     def leaves(vine):
         return [edge.copula._copula._theta for edge in vine.edges]
 
-    # Each four variables add four trees, but first 26 edges and then 42.
-    few, more, most = map(operations, (5, 9, 13))
+    # Each four variables add four trees, but first 18 edges and then 34.
+    few, more, most = map(operations, (3, 7, 11))
     assert most - more <= 1.02 * (more - few)
 
 

@@ -38,7 +38,7 @@ class Pairs:
 
     def inverse(self, pair: Tails, results: int) -> Tails:
         """From `first` and `F(second | first)`: `second`, and then `F(first | second)`."""
-        points = self._copula._inverse_rosenblatt(_last(pair))
+        points = self._inverse_rosenblatt(_last(pair))
         second = _second(points)
         return second if results == 1 else _joined(second, self._first_given_second(points))
 
@@ -47,24 +47,28 @@ class Pairs:
         return second if results == 1 else _joined(second, self._first_given_second(points))
 
     def _first_given_second(self, points: Tails) -> Tails:
-        swapped = Tails(*(side.flip(-1) for side in points))
-        return _second(self._swapped()._rosenblatt(swapped))
+        return _second(self._copula._marginal((1, 0))._rosenblatt(_swapped(points)))
 
-    def _swapped(self) -> Copula:
-        return self._copula._marginal((1, 0))
+    def _inverse_rosenblatt(self, points: Tails) -> Tails:
+        return self._copula._inverse_rosenblatt(points)
 
 
 class ArchimedeanPairs(Pairs):
+    """These go through the generator, since a family's shortcut may end where `u` underflows."""
+
     _copula: ArchimedeanCopula
 
     def _conditionals(self, points: Tails, results: int) -> Tails:
         if results == 1:
-            return super()._conditionals(points, 1)
+            return _second(ArchimedeanCopula._rosenblatt(self._copula, points))
         both = self._copula._pair_conditionals(points)
         return Tails(*(side.movedim(-1, 0).flip(0) for side in both))
 
-    def _swapped(self) -> Copula:
-        return self._copula
+    def _first_given_second(self, points: Tails) -> Tails:
+        return self._conditionals(_swapped(points), 1)
+
+    def _inverse_rosenblatt(self, points: Tails) -> Tails:
+        return ArchimedeanCopula._inverse_rosenblatt(self._copula, points)
 
 
 class GaussianPairs:
@@ -179,6 +183,10 @@ def _is_ours(copula: Copula) -> bool:
 
 def _last(pair: Tails) -> Tails:
     return Tails(*(side.movedim(0, -1) for side in pair))
+
+
+def _swapped(points: Tails) -> Tails:
+    return Tails(*(side.flip(-1) for side in points))
 
 
 def _second(points: Tails) -> Tails:
