@@ -8,6 +8,7 @@ import torch
 from scipy.linalg import solve_triangular
 from torch.testing import assert_close
 
+from benchmarks.costs import Meter
 from tests.support.cases import covariance, seeded
 from torchrandvec.core import linalg
 from torchrandvec.core.backend.device import accelerator_path
@@ -65,3 +66,14 @@ def test_factor_of_rows_keeps_what_the_product_would_lose():
     assert_close(linalg.factor_of_rows(wide), torch.linalg.cholesky(wide @ wide.mT))
     assert torch.autograd.gradcheck(linalg.factor_of_rows, wide, fast_mode=True)
     assert torch.autograd.gradgradcheck(linalg.factor_of_rows, wide, fast_mode=True)
+
+
+@pytest.mark.parametrize(("d", "shared"), [(16, False), (64, False), (64, True)])
+def test_no_tensor_holds_every_difference(d, shared, dtype):
+    tril, x, loc = mixture(d, 64, 2048, 1, dtype)
+    inputs = [each.requires_grad_() for each in (tril[0] if shared else tril, loc)]
+    with accelerator_path(), Meter() as meter:
+        form = linalg.mahalanobis(inputs[0], x, inputs[1])
+        form.sum().backward()
+    # The direct formula holds four such tensors at once.
+    assert meter.peak < d * form.nbytes * (1.5 if d == 16 else 0.5)

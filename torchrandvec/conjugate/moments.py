@@ -72,7 +72,7 @@ class Moments(NamedTuple):
         for x, label, w in blocks:
             rough = add(rough, label, torch.cat([w, (w * x).detach()], -1))
         count = rough[..., 0]
-        centre = _per_count(rough[..., 1:], count).detach()
+        centre = _constant_mean(rough[..., 1:], count)
         sums = centre.new_zeros(*batch, groups, dim * (dim + 1))
         for x, label, w in blocks:
             z = x - centre.gather(-2, label.expand_as(x))
@@ -95,7 +95,7 @@ class Moments(NamedTuple):
 
     def about(self, centre: Tensor) -> "Moments":
         shift = self.centre - centre
-        first = torch.addcmul(self.first, self.count[..., None], shift)
+        first = torch.addcmul(self.first, self.count.unsqueeze(-1), shift)
         second = _plus_outer(_plus_outer(self.second, first, shift), shift, self.first)
         return Moments(self.count, centre, first, second)
 
@@ -111,9 +111,8 @@ class Moments(NamedTuple):
 
     def plus_row(self, row: Tensor, weight: Tensor) -> "Moments":
         """With `row` counted `weight` more times in each member of the batch."""
-        count, each = self.count + weight, weight[..., None]
-        drift = _per_count(torch.addcmul(self.first, each, row - self.centre), count)
-        centre = self.centre + drift.detach()
+        count, each = self.count + weight, weight.unsqueeze(-1)
+        centre = self.centre + _constant_mean(self.first.addcmul(each, row - self.centre), count)
         moved, z = self.about(centre), row - centre
         weighted = each * z
         second = _plus_outer(moved.second, weighted, z)
@@ -123,13 +122,13 @@ class Moments(NamedTuple):
         """These rows with others of a positive `count`."""
         shift, own, rest = self._about_mean()
         total, gap = count + self.count, (self.centre - mean) + shift
-        share = (count / total)[..., None]
+        share = (count / total).unsqueeze(-1)
         joint, within = torch.lerp(self.centre + shift, mean, share), scatter + own
         if rest is not None:
             moved = rest / total[..., None]
             joint = joint + moved
             within = linalg.symmetrize(_plus_outer(within, rest, 2 * share * gap - moved))
-        return Merged(total, joint, within, gap, share[..., 0] * self.count)
+        return Merged(total, joint, within, gap, share.squeeze(-1) * self.count)
 
     def about_origin(self) -> tuple[Tensor, Tensor]:
         """The sum of `w x x'` as `within + count point point'`, up to an antisymmetric part."""
@@ -182,7 +181,7 @@ class Moments(NamedTuple):
 
         The last is zero, and is given only if it carries derivatives.
         """
-        shift = _per_count(self.first, self.count).detach()
+        shift = _constant_mean(self.first, self.count)
         second = _plus_outer(self.second, shift, self.first, -1)
         if not needs_grad(*self):
             return shift, second, None
@@ -203,4 +202,9 @@ def _plus_outer(matrix: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
 
 
 def _per_count(total: Tensor, count: Tensor) -> Tensor:
-    return total / count.masked_fill(count.logical_not(), 1).unsqueeze(-1)
+    return total / (count + (count == 0))[..., None]
+
+
+def _constant_mean(total: Tensor, count: Tensor) -> Tensor:
+    """`_per_count` without derivatives, for a centre: any finite point would be right."""
+    return (total / count.unsqueeze(-1)).detach().nan_to_num(0, 0, 0)

@@ -13,6 +13,7 @@ from ..core.distribution import comparable, once_per_call
 from ..core.linalg import distances
 from ..core.linalg.mapped_factor import mapped_factor
 from ..core.linalg.pairwise import score_pairs
+from ..core.linalg.products import squared
 from ..core.parameters import TensorLike, as_data, as_tensors, broadcast_shapes, exactly_one
 from ..core.validation import require_finite, require_shape, validating
 from ..vector import MultivariateNormal
@@ -161,7 +162,7 @@ class MatrixNormal(Separable):
     def _squared_distance(self, value: Tensor) -> Tensor:
         shapes, size = (value.shape[:-2], self._parameter_shape), self.event_shape.numel()
         if not linalg.crossed(*shapes):
-            return _distance(value, self._loc, *self._inverse_factors)
+            return squared(self._whitened(value)).sum((-2, -1))
         rows, cols = self._inverse_factors
         terms = _terms_of_many_scales if distances.expands_well(size, shapes[1]) else None
         if rows.shape[:-2].numel() == cols.shape[:-2].numel() == 1:

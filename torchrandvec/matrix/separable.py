@@ -54,3 +54,12 @@ class Separable(Distribution):
     @once_per_call
     def _inverse_factors(self) -> tuple[Tensor, Tensor]:
         return triangular.invert(self._row_scale_tril), triangular.invert(self._col_scale_tril)
+
+    def _whitened(self, value: Tensor) -> Tensor:
+        """The `Z` that gives `value`."""
+        gap, rows, cols = value - self._loc, self._row_scale_tril, self._col_scale_tril
+        if gap.shape[:-2] != rows.shape[:-2] or gap.shape[:-2] != cols.shape[:-2]:
+            rows, cols = self._inverse_factors  # a shared factor is inverted once
+            return linalg.sandwich(rows, gap, cols)
+        half = linalg.solve_triangular(rows, gap, upper=False)
+        return linalg.solve_triangular(cols, half.mT, upper=False).mT

@@ -126,17 +126,22 @@ class MatrixStudentT(Separable):
         return linalg.shifted(centred if wide else centred.mT, self._loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        tensors = value, self._loc, *self._inverse_factors
         shapes = value.shape[:-2], self._parameter_shape
         if linalg.crossed(*shapes):
+            tensors = value, self._loc, *self._inverse_factors
             cost = 8 * self.event_shape.numel()  # several temporaries are in float64
-            log_det = score_pairs(None, _log_det, *tensors, shapes=shapes, cost=cost)
+            log_det = score_pairs(None, _log_det_of_pairs, *tensors, shapes=shapes, cost=cost)
         else:
-            log_det = _log_det(*tensors)
+            log_det = _log_det(self._whitened(value))
         power = self._df + (sum(self.event_shape) - 1)
         return torch.addcmul(-self._log_normalizer, power, log_det, value=-0.5)
 
 
-def _log_det(value: Tensor, loc: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
-    white = linalg.sandwich(rows, value - loc, cols)
-    return triangular.log_det_plus_identity(white if rows.shape[-1] < cols.shape[-1] else white.mT)
+def _log_det(white: Tensor) -> Tensor:
+    return triangular.log_det_plus_identity(
+        white if white.shape[-2] < white.shape[-1] else white.mT
+    )
+
+
+def _log_det_of_pairs(value: Tensor, loc: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    return _log_det(linalg.sandwich(rows, value - loc, cols))

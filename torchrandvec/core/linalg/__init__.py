@@ -10,7 +10,6 @@ from .entries import (
     unit_diagonal,
 )
 from .factors import (
-    add_outer_to_factor,
     cholesky,
     cholesky_of_inverse,
     cholesky_plus_outer,

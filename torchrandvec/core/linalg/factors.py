@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..backend.device import needs_grad, on_host
+from ..backend.device import is_traced, known_true, needs_grad, on_host
 from .entries import diagonal, identity_like
 from .products import TALL, exact_matmul, matmul, matvec
 from .solvers import solve_triangular
@@ -18,7 +18,11 @@ def cholesky(matrix: Tensor) -> Tensor:
     factor, info = torch.linalg.cholesky_ex(matrix)
     if on_host(matrix) and not info.any():
         return factor
-    return factor.masked_fill(info.bool()[..., None, None], torch.nan)
+    failed = info.bool()[..., None, None]
+    if is_traced():
+        return factor.masked_fill(failed, torch.nan)
+    factor.data.masked_fill_(failed, torch.nan)  # a copy would live until the backward pass
+    return factor
 
 
 def invert_lower(tril: Tensor) -> Tensor:
@@ -42,13 +46,13 @@ def scale_factor(name: str, scale: Tensor) -> Tensor:
 def cholesky_plus_outer(matrix: Tensor, vector: Tensor, weight: Tensor) -> Tensor:
     """The lower factor of `matrix + weight vector vector'`, however large the second term."""
     if on_host(matrix):
-        total = torch.addcmul(matrix, vector[..., None], (weight[..., None] * vector)[..., None, :])
-        if (diagonal(total) <= _SWAMPED * diagonal(matrix)).all():
+        total = matrix.addcmul(vector.unsqueeze(-1), (weight.unsqueeze(-1) * vector).unsqueeze(-2))
+        if known_true(lambda: diagonal(total) <= _SWAMPED * diagonal(matrix), total):
             return cholesky(total)
-    return add_outer_to_factor(cholesky(matrix), vector, weight)
+    return _add_outer_to_factor(cholesky(matrix), vector, weight)
 
 
-def add_outer_to_factor(tril: Tensor, vector: Tensor, weight: Tensor) -> Tensor:
+def _add_outer_to_factor(tril: Tensor, vector: Tensor, weight: Tensor) -> Tensor:
     """The lower factor of `tril tril' + weight vector vector'`, however large the second term."""
     white = solve_triangular(tril, vector[..., None], upper=False)
     weighted = weight[..., None, None] * white
