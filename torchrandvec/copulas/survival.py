@@ -26,7 +26,8 @@ class SurvivalCopula(RotatedCopula):
     """
 
     def __init__(self, copula: Copula, validate_args: bool | None = None) -> None:
-        super().__init__(copula, slice(None), validate_args)
+        everything = range(copula._dim if isinstance(copula, Copula) else 0)
+        super().__init__(copula, list(everything), validate_args)
         self._arguments = {"copula": copula}
 
     @classmethod

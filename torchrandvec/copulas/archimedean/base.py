@@ -1,13 +1,16 @@
 """The one class behind every Archimedean family."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import torch
 from torch import Generator, Size, Tensor
 
 from ...core import noise
+from ...core.backend.device import needs_grad
 from ...core.cpu.columns import by_columns
 from ...core.distribution import Parameter, once_per_call
+from ...core.linalg.pairwise import crossed, score_pairs, side_by_side
 from ...core.parameters import TensorLike, as_count, as_tensors
 from ...core.validation import require_that, validating
 from ...special.log_space import log_add_exp, log_depth, log_sum_exp, tails_of_log_depth
@@ -22,6 +25,8 @@ from .orthants import orthant
 
 A = TypeVar("A", bound="ArchimedeanCopula")
 _LARGEST_FITTED_THETA = 1e6
+# Beyond this many powers of coordinates, the backward pass finds them again and keeps none.
+_MOST_KEPT = 1 << 21
 
 
 class ArchimedeanCopula(Copula):
@@ -90,13 +95,13 @@ class ArchimedeanCopula(Copula):
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         psi = self._psi
-        if not psi.frailty_noise:
+        if not psi.frailty_noise or self.dim == 1:
             return super()._draw(shape, generator)
         return inside(psi.probability(*draw_scaled_exponentials(psi, shape, generator)))
 
     def _draw_tails(self, shape: Size, generator: Generator | None) -> Tails:
         psi = self._psi
-        if not psi.frailty_noise:
+        if not psi.frailty_noise or self.dim == 1:
             return super()._draw_tails(shape, generator)
         exponentials, log_scale = draw_scaled_exponentials(psi, shape, generator)
         return psi.tails(exponentials.log() + log_scale)
@@ -129,10 +134,35 @@ class ArchimedeanCopula(Copula):
         return noise.exponential(shape, self._theta, generator).log_()
 
     def _log_prob(self, value: Tensor) -> Tensor:
+        if self._is_large_mixture(value):
+            return self._score_mixture(lambda psi, u: psi.log_density_at(u), value)
         return self._psi.log_density_at(value).squeeze(-1)
 
     def _log_prob_tails(self, tails: Tails) -> Tensor:
+        if self._is_large_mixture(tails.log_lower):
+            both = side_by_side(*tails)
+            return self._score_mixture(lambda psi, x: psi.log_density(Tails(*x.chunk(2, -1))), both)
         return self._psi.log_density(Tails(*map(by_columns, tails))).squeeze(-1)
+
+    def _is_large_mixture(self, rows: Tensor) -> bool:
+        """Whether autograd would keep the powers of many rows under each of several `theta`."""
+        many = rows.numel() * self._theta.numel() > _MOST_KEPT and needs_grad(rows, self._theta)
+        return many and crossed(rows.shape[:-1], self._theta.shape)
+
+    def _score_mixture(
+        self, score: Callable[[ArchimedeanGenerator, Tensor], Tensor], rows: Tensor
+    ) -> Tensor:
+        family, dim = self._generator_class, self.dim
+
+        def direct(rows: Tensor, theta: Tensor) -> Tensor:
+            return score(family(theta[..., None], dim), rows).squeeze(-1)
+
+        shapes = rows.shape[:-1], self._theta.shape
+        return score_pairs(None, direct, rows, self._theta, shapes=shapes, cost=4 * dim)
+
+    def _splits(self, outer: Size, value: Tensor | None = None) -> bool:
+        mixture = value is not None and self._is_large_mixture(value)
+        return not mixture and super()._splits(outer, value)
 
     def _log_prob_observed(self, tails: Tails, observed: Tensor) -> Tensor:
         # Its terms grow with `theta` and cancel, so they are formed in float64.

@@ -50,12 +50,11 @@ class FrankGenerator(ArchimedeanGenerator):
         self.frailty_noise = 2 if dim > 2 else 0
 
     def tails(self, log_t: Tensor) -> Tails:
+        """For either sign of `theta`, both are `log1p(|theta| x) / |theta|` of a positive `x`."""
         theta, negative = self.theta, self.theta < 0
         t, log_complement, log_scale = log_t.exp(), log_upper_tail(log_t), log_mean_decay(theta)
-        log_rest, size = (
-            log_add_exp(log_complement, -theta - t),
-            torch.where(negative, -theta, theta),
-        )
+        log_rest = log_add_exp(log_complement, -theta - t)
+        size = torch.where(negative, -theta, theta)
         lower = log_scale - t - torch.where(negative, 0.0, log_rest)
         upper = log_scale + log_complement + torch.where(negative, -log_rest, theta)
         return Tails.of_log_odds(log_log1p_over(size, lower) - log_log1p_over(size, upper))
