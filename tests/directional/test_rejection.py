@@ -1,6 +1,7 @@
 """Rejection with fixed shapes, and the rates of acceptance that size it."""
 
 import math
+import shutil
 
 import pytest
 import torch
@@ -45,6 +46,20 @@ def test_every_member_gets_an_accepted_candidate_of_its_own(members, dtype):
         (early, rows), (_, places) = sizes[:2]
         assert stats.binom.sf(places, rows, 0.6**early) < 1e-19
         assert sum(map(math.prod, sizes)) < 11 * members
+
+
+@pytest.mark.skipif(shutil.which("g++") is None, reason="Inductor needs a C++ compiler")
+def test_inductor_keeps_the_first_accepted_candidate():
+    uniform = torch.rand(40, 100, generator=seeded())
+
+    def draw(rows):
+        def propose(size, _):
+            return uniform[: size[0]], uniform[: size[0]] > 0.4
+
+        return rejection.draw_accepted(propose, rows, rows.shape, 0.4)
+
+    expected = [next(each for each in column if each <= 0.4) for column in uniform.T.tolist()]
+    assert torch.compile(draw, fullgraph=True)(torch.zeros(100)).tolist() == expected
 
 
 @pytest.mark.parametrize("dim", [2, 4, 10, 1000])

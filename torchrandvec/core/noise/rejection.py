@@ -102,11 +102,12 @@ def _round(propose: Proposal, rows: Tensor, rate: float) -> tuple[Tensor, Tensor
 
 
 def _first_accepted(propose: Proposal, rows: Tensor, tries: int) -> tuple[Tensor, Tensor]:
-    """Each row's first accepted candidate of `tries`, and whether it had none."""
+    """Each row's first accepted candidate of `tries`, and a nonzero flag if it had none."""
     candidates, rejected = propose((tries, rows.shape[0]), rows)
     if tries == 1:
         return candidates[0], rejected[0]
-    failed, first = rejected.min(0, keepdim=True)
+    # On booleans, Inductor's CPU code gives the wrong index (torch 2.13).
+    failed, first = rejected.to(torch.uint8).min(0, keepdim=True)
     if candidates.dim() == 3:
         first = first.unsqueeze(-1).expand(-1, -1, candidates.shape[-1])
     return candidates.gather(0, first).squeeze(0), failed.squeeze(0)
@@ -134,7 +135,7 @@ def _with_fixed_tries(propose: Proposal, rows: Tensor, rate: float) -> Tensor:
         pending = block.index_select(0, _first_places(ranks, places))
         again, _ = _first_accepted(propose, pending, tries - early)
         again = again.index_select(0, (ranks - 1).clamp(0, places - 1))
-        return torch.where(failed.view(count, *[1] * (draws.dim() - 1)), again, draws)
+        return torch.where(failed.bool().view(count, *[1] * (draws.dim() - 1)), again, draws)
 
     return fill_rows(in_two_stages, rows.shape[0], math.prod(rows.shape[1:]) * early, rows)
 
