@@ -66,6 +66,7 @@ nav:
       - elliptical.md
   - Copulas:
       - copulas.md
+      - archimedean.md
       - vines.md
       - marginals.md
       - missing-data.md

@@ -125,7 +125,7 @@ def test_a_generator_decides_the_draws_and_spares_the_global_stream(case, device
 
 @for_cases()
 def test_more_draws_than_memory_holds_are_refused_at_once(case):
-    with pytest.raises(ValueError, match="must fit in memory"):
+    with pytest.raises(ValueError, match="must fit in memory|must hold at most"):
         case.make().sample((10**14,))
 
 
