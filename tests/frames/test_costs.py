@@ -39,6 +39,7 @@ def test_draws_densities_and_steps(case):
 
 MIXTURES = {
     "MatrixFisher": (lambda centres: rv.MatrixFisher(5 * centres), 8),
+    "IsotropicGaussianSO3": (lambda centres: rv.IsotropicGaussianSO3(centres, 0.5), 18),
     "MatrixBingham": (lambda centres: rv.MatrixBingham([2, 1, 0], centres + centres.mT), 20),
 }
 
@@ -53,8 +54,11 @@ def test_a_mixture_holds_no_matrix_for_each_pair(name):
         return measure(lambda: build(centres).log_prob(x).sum().backward()).peak
 
     assert peak(64) - peak(32) < allowed * 4 * len(x) * 32
-    centres = UNIFORM.sample((32,))
-    assert_close(build(centres).log_prob(x)[:, 7], build(centres[7]).log_prob(x[:, 0]))
+    centres = UNIFORM.sample((32,)).requires_grad_()
+    together, alone = build(centres).log_prob(x)[:, 7], build(centres[7]).log_prob(x[:, 0])
+    assert_close(together, alone)
+    slopes = (torch.autograd.grad(each.mean(), centres) for each in (together, alone))
+    assert_close(*slopes, rtol=1e-4, atol=1e-4)
 
 
 def test_a_chain_forms_no_q_and_a_single_draw_takes_few_operations():

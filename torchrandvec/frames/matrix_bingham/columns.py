@@ -53,7 +53,7 @@ def _tries(dim: int) -> int:
 
 
 class _CandidatesAhead:
-    """The method of `draw_bingham` in a third of its operations, for a few draws at a time.
+    """The method of `draw_bingham` with fewer operations, for a few draws at a time.
 
     The noise of many updates is made at once, and the saddle point is picked from a grid.
     """

@@ -9,6 +9,7 @@ from ...core.backend.derivatives import attach_pullbacks, attach_slopes
 from ...core.backend.device import needs_grad
 from ...core.cpu.blocks import map_rows
 from ...core.distribution import Distribution, Parameter
+from ...core.linalg.pairwise import crossed, score_pairs
 from ...core.linalg.polar import refine_frame
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ...core.validation import require_shape
@@ -91,15 +92,22 @@ class IsotropicGaussianSO3(Distribution):
         return linalg.matmul(refine_frame(self._loc), turn).to(self._like.dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        turn = relative_turn(self._loc, value)
-        result = heat_kernel.log_density(
-            _angle(turn.detach().to(value.dtype)), self._scale.detach()
-        )
-        if not needs_grad(turn, self._scale):
-            return result
-        # As one input, the two share most of their pullback.
-        both = [turn.expand(*result.shape, 4), self._scale.double().expand(result.shape)[..., None]]
-        return attach_pullbacks(result, (torch.cat(both, -1), _pull_turn_and_scale))
+        inputs, shapes = (value, self._loc, self._scale), (value.shape[:-2], self._parameter_shape)
+        if crossed(*shapes):
+            return score_pairs(
+                None, _log_density, *inputs, shapes=shapes, cost=heat_kernel.SLOPE_COST
+            )
+        return _log_density(*inputs)
+
+
+def _log_density(value: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    turn = relative_turn(loc, value)
+    result = heat_kernel.log_density(_angle(turn.detach().to(value.dtype)), scale.detach())
+    if not needs_grad(turn, scale):
+        return result
+    # As one input, the two share most of their pullback.
+    both = [turn.expand(*result.shape, 4), scale.double().expand(result.shape)[..., None]]
+    return attach_pullbacks(result, (torch.cat(both, -1), _pull_turn_and_scale))
 
 
 def _angle(turn: Tensor) -> Tensor:
