@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Generator, Size, Tensor
 
-from ...core.backend.indices import index_tensor
+from ...core.backend.plans import index_tensor
 from ...core.distribution import once_per_call
 from ...core.parameters import TensorLike, broadcast_shapes
 from ...core.stock.casting import moved

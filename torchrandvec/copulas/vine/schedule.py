@@ -9,7 +9,8 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from .structure import Link, Links, Node, remembered
+from ...core.backend.plans import remembered
+from .structure import Link, Links, Node
 
 Row = tuple[Node, bool]  # a probability, and whether this is its upper tail
 

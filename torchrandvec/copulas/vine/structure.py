@@ -1,24 +1,9 @@
 """Which edges form a regular vine, and the orders in which its variables can be drawn."""
 
-import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import torch
-
-T = TypeVar("T")
-
-
-def remembered(function: Callable[..., T]) -> Callable[..., T]:
-    """Keep the results of a function of a vine's shape, which training rebuilds at every step."""
-    cached = functools.lru_cache(maxsize=64)(function)
-
-    @torch.compiler.assume_constant_result
-    @functools.wraps(function)
-    def constant(*arguments: Hashable) -> T:
-        return cached(*arguments)
-
-    return constant
+from ...core.backend.plans import remembered
 
 
 class Node(NamedTuple):
