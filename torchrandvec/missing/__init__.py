@@ -1,3 +1,5 @@
 """Distributions of data with missing coordinates."""
 
-__all__: list[str] = []
+from .masked import NanMasked
+
+__all__ = ["NanMasked"]

@@ -3,14 +3,15 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid
 
+from ...core import noise
 from ...core.validation import require_that
 from ...special.tails import Tails, log_complement
 from ..base import Copula
 from ..conditional import ConditionalCopula
-from ..cube import CubeDistribution, join, pick
+from ..cube import CubeDistribution, join, join_tails, pick, slice_tails
 from ..rotated import flip_tails
 
 _FACE = 690.0  # log odds that stand for a face of the cube
@@ -33,7 +34,36 @@ def log_interval(copula: CubeDistribution, j: int, low: Tensor, log_odds: Tensor
 
     `log_odds` has shape `(..., d)`, and the interval runs from the log odds `low` to its entry `j`.
     """
-    high, known = log_odds[..., j], torch.cat([log_odds[..., :j], log_odds[..., j + 1 :]], -1)
+    ordered, known, log_density = _with_last(copula, j, log_odds)
+    high = log_odds[..., j]
+    if ordered._dim > 1:
+        others = ordered._marginal(tuple(range(ordered._dim - 1)))
+        log_density = log_density + others._log_prob_tails(Tails.of_log_odds(known))
+        low, high = (_conditional(ordered, known, end) for end in (low, high))
+    return log_density + _log_between(low, high)
+
+
+def draw_in_interval(
+    copula: CubeDistribution, j: int, low: Tensor, log_odds: Tensor, generator: Generator | None
+) -> Tensor:
+    """The log odds of coordinate `j`, drawn given the others and the interval of `log_interval`."""
+    ordered, known, _ = _with_last(copula, j, log_odds)
+    ends = torch.stack([_conditional(ordered, known, end) for end in (low, log_odds[..., j])])
+    share = noise.uniform(ends.shape[1:], ends, generator)
+    weights = torch.stack([share.log(), torch.log1p(-share)])
+    lower, upper = ((side + weights).logsumexp(0)[..., None] for side in Tails.of_log_odds(ends))
+    point = Tails.of_log_odds(join(known, torch.zeros_like(lower)))
+    innovations = join_tails(slice_tails(ordered._rosenblatt(point), 0, -1), Tails(lower, upper))
+    return ordered._inverse_rosenblatt(innovations).log_odds[..., -1]
+
+
+def _with_last(copula: CubeDistribution, j: int, log_odds: Tensor) -> tuple[Copula, Tensor, Tensor]:
+    """The copula with `j` moved last, the log odds before it, and a term of the log density.
+
+    The given coordinates of a conditional law join the others.
+    The term divides by their density.
+    """
+    known = torch.cat([log_odds[..., :j], log_odds[..., j + 1 :]], -1)
     order = (*(i for i in range(log_odds.shape[-1]) if i != j), j)
     log_density = log_odds.new_zeros(())
     if isinstance(copula, ConditionalCopula):
@@ -41,11 +71,7 @@ def log_interval(copula: CubeDistribution, j: int, low: Tensor, log_odds: Tensor
         known, log_density = join(copula._tails.log_odds, known), -copula._log_prob_of_given
         copula = copula.copula
     assert isinstance(copula, Copula)
-    if len(order) > 1:
-        marginal = copula._marginal(order[:-1])
-        log_density = log_density + marginal._log_prob_tails(Tails.of_log_odds(known))
-        low, high = (_conditional(copula._marginal(order), known, end) for end in (low, high))
-    return log_density + _log_between(low, high)
+    return copula._marginal(order), known, log_density
 
 
 def _log_between(low: Tensor, high: Tensor) -> Tensor:

@@ -127,10 +127,7 @@ class CopulaDistribution(Distribution):
         kept = tuple(as_coordinates("index", index, self._event_shape[0]))
         if not kept:
             raise ValueError("index must name at least one coordinate, but got none")
-        copula, marginals = self._copula._marginal(kept), self._marginals.chosen(kept)
-        return self._expand_to_own_batch(
-            CopulaDistribution(copula, marginals.argument, self._validate_args)
-        )
+        return self._expand_to_own_batch(self._marginal(kept))
 
     def condition(self, index: Index, value: TensorLike) -> "CopulaDistribution":
         """The law of the other coordinates, in their order, given `x[index] = value`.
@@ -159,6 +156,19 @@ class CopulaDistribution(Distribution):
         return self._expand_to_own_batch(
             CopulaDistribution(copula, rest.argument, self._validate_args)
         )
+
+    def _marginal(self, index: tuple[int, ...]) -> "CopulaDistribution":
+        copula, marginals = self._copula._marginal(index), self._marginals.chosen(index)
+        return CopulaDistribution(copula, marginals.argument, self._validate_args)
+
+    def _tails_inside(self, value: Tensor) -> Tails:
+        """The tails of values to condition on, which on an edge would be infinite."""
+        tails = self._marginals.tails(value)
+        if self._validate_args and (side := self._marginals.sides(value)) is not None:
+            require_that(
+                "value", value.expand(side.shape), side == 0, "strictly inside the support"
+            )
+        return tails
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return self._marginals.quantile(self._copula._draw_tails(shape, generator))

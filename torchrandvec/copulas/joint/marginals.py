@@ -118,8 +118,10 @@ class Marginals:
 
     def typical_where(self, mask: Tensor, x: Tensor) -> Tensor:
         """`x`, with a point well inside the support wherever `mask` holds."""
-        points = self._joined([lookup.typical(law, x) for law in self.laws.values()])
-        return torch.where(mask, points, x)
+        return torch.where(mask, self.typical(x), x)
+
+    def typical(self, like: Tensor) -> Tensor:
+        return self._joined([lookup.typical(law, like) for law in self.laws.values()])
 
     def quantile(self, tails: Tails) -> Tensor:
         pairs = zip(self._paired(tails.log_lower), self._paired(tails.log_upper))

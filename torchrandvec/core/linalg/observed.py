@@ -7,8 +7,10 @@ from ..backend.device import on_host
 from ..parameters import broadcast_shapes
 from .entries import half_log_det, identity_like
 from .factors import cholesky, invert_lower
+from .products import matvec
 
 _FEW_ROWS = 32  # for which finding the distinct patterns costs more than it saves
+_WORTH_A_PRODUCT = 30_000  # numbers that copying a pattern's matrix to its rows would move
 _CODED_UP_TO = 62  # coordinates, whose pattern is then the bits of one integer
 
 
@@ -37,18 +39,19 @@ class ObservedFactor:
             patterns = patterns.view(-1, *(1,) * len(batch), dim)
         both = patterns[..., :, None] & patterns[..., None, :]
         factor = cholesky(torch.where(both, wide @ wide.mT, identity_like(wide)))
-        self._inverse = invert_lower(factor).to(tril.dtype)
+        self._inverse, self._index = invert_lower(factor).to(tril.dtype), index
         self.half_log_det = half_log_det(factor).to(tril.dtype)
-        if index is not None:
-            if batch:
-                members = torch.arange(batch.numel(), device=index.device).view(batch)
-                index = torch.add(members, index, alpha=batch.numel())
-            self._inverse = _rows_of(self._inverse.reshape(-1, dim, dim), index)
-            self.half_log_det = _rows_of(self.half_log_det.reshape(-1), index)
+        if index is None:
+            return
+        if batch:
+            members = torch.arange(batch.numel(), device=index.device).view(batch)
+            self._index = index = torch.add(members, index, alpha=batch.numel())
+        self._inverse = self._inverse.reshape(-1, dim, dim)
+        self.half_log_det = _rows_of(self.half_log_det.reshape(-1), index)
 
     def whiten(self, x: Tensor) -> Tensor:
         """Vectors whose squared length is the quadratic form of the observed part of `x`."""
-        return _times(self._inverse, torch.where(self._observed, x, 0.0))
+        return self._by_pattern(self._inverse, torch.where(self._observed, x, 0.0))
 
     def complete(self, x: Tensor, z: Tensor) -> Tensor:
         """`x` with its missing part drawn from `N(0, S)` given the rest, for standard normal `z`.
@@ -56,8 +59,27 @@ class ObservedFactor:
         A free draw is moved by the regression on its misfit to the observed part. Scaling `z`
         scales the spread around the conditional mean.
         """
-        pull = _times(self._inverse.mT, self.whiten(x - _times(self._tril, z)))
-        return torch.where(self._observed, x, _times(self._tril, z + _times(self._tril.mT, pull)))
+        pull = self._by_pattern(self._inverse.mT, self.whiten(x - matvec(self._tril, z)))
+        return torch.where(self._observed, x, matvec(self._tril, z + matvec(self._tril.mT, pull)))
+
+    def _by_pattern(self, matrices: Tensor, vectors: Tensor) -> Tensor:
+        """Each vector times the matrix of its row."""
+        if self._index is None:
+            return matvec(matrices, vectors)
+        dim = vectors.shape[-1]
+        shape = broadcast_shapes({"rows": self._index.shape, "vectors": vectors.shape[:-1]})
+        if not on_host(vectors) or shape.numel() * dim * dim < _WORTH_A_PRODUCT * len(matrices):
+            return matvec(_rows_of(matrices, self._index), vectors)
+        index, order = self._index.expand(shape).reshape(-1).sort()
+        counts = index.bincount(minlength=len(matrices)).tolist()
+        groups = _rows_of(vectors.expand(*shape, dim).reshape(-1, dim), order).split(counts)
+        products = torch.cat([rows @ matrix.mT for rows, matrix in zip(groups, matrices.unbind())])
+        return torch.empty_like(products).index_copy(0, order, products).view(*shape, dim)
+
+
+def numbers_per_row(dim: int, like: Tensor) -> int:
+    """What a row adds to a block. On the host a block stays long enough to share its patterns."""
+    return dim * (min(dim, 8) if on_host(like) else dim)
 
 
 def _patterns(observed: Tensor, rows: int) -> tuple[Tensor, Tensor | None]:
@@ -84,8 +106,3 @@ def _patterns(observed: Tensor, rows: int) -> tuple[Tensor, Tensor | None]:
 
 def _rows_of(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.reshape(-1)).view(index.shape + table.shape[1:])
-
-
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """`matrix @ v` for a small matrix in each row, which TF32 would round."""
-    return (matrix * vectors[..., None, :]).sum(-1)
