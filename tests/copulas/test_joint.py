@@ -1,10 +1,12 @@
 """A copula joined to stock marginals."""
 
+import contextlib
 import itertools
 import math
 
 import mpmath
 import numpy as np
+import pandas as pd
 import pyro.distributions as dist
 import pytest
 import torch
@@ -12,10 +14,13 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchrandvec as rv
+from benchmarks.costs import measure
 from tests.copulas import oracles
 from tests.support.cases import correlation, seeded
 from tests.support.laws import assert_mean
+from tests.support.mock_device import second_device
 from tests.support.values import assert_right
+from torchrandvec.core.backend.device import accelerator_path
 
 HALF = [[1, 0.5], [0.5, 1]]
 EIGHT = [[1, 0.8], [0.8, 1]]
@@ -216,6 +221,118 @@ def test_a_masked_value_on_the_edge_spoils_no_gradient(second, method):
     alone = getattr(law, method)(x[2])
     slopes = [torch.autograd.grad(y, parameters, retain_graph=True) for y in (results[2], alone)]
     assert_close(*slopes)
+
+
+def frank_on_a_face(v, theta=3.0):
+    """The Frank density at `(0, v)`."""
+    return theta * math.exp(-theta * v) / -math.expm1(-theta)
+
+
+V = -math.expm1(-1)  # the probability of 1 under Exponential(1)
+
+
+@pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+@pytest.mark.parametrize(
+    ("copula", "first", "point", "expected"),
+    [
+        (rv.GaussianCopula(np.eye(2).tolist()), dist.Exponential(1.0), [0, 1], -1),
+        (rv.GaussianCopula(np.eye(2).tolist()), dist.Exponential(2.0), [0, 0], math.log(2)),
+        (rv.ClaytonCopula(0.0), dist.Gamma(1.0, 2.0), [0, 1], math.log(2) - 1),
+        (rv.FrankCopula(3.0), dist.Exponential(1.0), [0, 1], math.log(frank_on_a_face(V)) - 1),
+        (rv.FrankCopula(3.0), dist.Exponential(1.0), [0, 0], math.log(frank_on_a_face(0))),
+        (rv.ClaytonCopula(2.0), dist.Beta(2.0, 1.0), [1, 1], math.log(2 * 3 * V**2) - 1),
+        (rv.GaussianCopula(HALF), dist.Exponential(1.0), [0, 1], -math.inf),
+        (rv.GaussianCopula(HALF), dist.Beta(2.0, 1.0), [1, 0], -math.inf),
+        (rv.TCopula(4.0, np.eye(2).tolist()), dist.Exponential(1.0), [0, 1], -math.inf),
+        (rv.GumbelCopula(1.5), dist.Exponential(1.0), [0, 1], -math.inf),
+        (rv.FrankCopula(3.0), dist.Gamma(2.0, 1.0), [0, 1], -math.inf),
+        (rv.FrankCopula(3.0), dist.Gamma(0.5, 1.0), [0, 1], math.inf),
+    ],
+)
+def test_the_density_on_an_edge_is_its_limit(copula, first, point, expected, path, dtype):
+    law = rv.CopulaDistribution(copula, [first, dist.Exponential(1.0)])
+    rows = torch.tensor([point, [0.5, 1]], dtype=dtype)
+    with path():
+        on_edge, inside = law.log_prob(rows)
+    assert on_edge.item() == pytest.approx(expected, rel=1e-5)
+    assert_close(inside, law.log_prob(rows[1]))
+
+
+def test_the_density_on_an_edge_has_its_gradient():
+    rate = double(1.5, requires_grad=True)
+    law = rv.CopulaDistribution(rv.GaussianCopula(torch.eye(2)), dist.Exponential(rate))
+    assert_right(torch.autograd.grad(law.log_prob([0, 1]), rate)[0], 2 / 1.5 - 1)
+
+
+@pytest.mark.parametrize(
+    ("marginal", "point"), [(dist.Exponential(1.0), [0, 0]), (dist.Gamma(0.5, 1.0), [0, 1])]
+)
+def test_an_edge_without_a_limit_is_refused_with_its_row(marginal, point):
+    copula, rows = rv.GaussianCopula(HALF), [[1, 1], point, [-1, 0]]
+    with pytest.raises(ValueError, match=r"has a limit.* at index \(1,\)"):
+        rv.CopulaDistribution(copula, marginal).log_prob(rows[:2])
+    unchecked = rv.CopulaDistribution(copula, marginal, validate_args=False).log_prob(rows)
+    assert unchecked[1].isnan()
+    assert unchecked[2] == -math.inf
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_marginal_of_normal_coordinates_is_normal(listed):
+    law, oracle = gaussian(torch.float64, listed)
+    part = law.expand([2]).marginal([2, 0])
+    expected = stats.multivariate_normal(oracle.mean[[2, 0]], oracle.cov[[2, 0]][:, [2, 0]])
+    assert_right(part.log_prob([3, -1]), [expected.logpdf([3, -1])] * 2)
+    assert_right(part.entropy(), [expected.entropy()] * 2)
+    assert_right(part.variance[0], np.diag(expected.cov).copy())
+    assert_mean(part.sample((20_000,), generator=seeded())[:, 0], part.mean[0], "mean")
+    masked = law.marginal(pd.Series([True, False, True], index=list("abc")))
+    assert_right(masked.log_prob([-1, 3]), expected.logpdf([3, -1]))
+    single = law.condition(1, 0.0).marginal(1).log_prob([3])
+    pair = stats.multivariate_normal(oracle.mean[1:], oracle.cov[1:, 1:])
+    assert_right(single, pair.logpdf([0, 3]) - stats.norm(LOC[1], SCALE[1]).logpdf(0))
+    with pytest.raises(ValueError, match="at least one coordinate"):
+        law.marginal([])
+
+
+def test_cells_of_a_copula_that_is_not_exchangeable():
+    copula = rv.RotatedCopula(rv.ClaytonCopula(double(2.0)), 0)
+    law = rv.CopulaDistribution(copula, dist.Poisson(double([3.0, 1.5])))
+    u, v = stats.poisson(3).cdf(np.arange(-1, 7))[:, None], stats.poisson(1.5).cdf(np.arange(-1, 4))
+    expected = np.diff(np.diff(v - clayton_cdf(1 - u, v, 2), axis=0), axis=1)
+    cells = torch.cartesian_prod(torch.arange(7.0), torch.arange(4.0))
+    assert_right(law.log_prob(cells), np.log(expected).ravel())
+
+
+def test_marginals_of_plain_numbers_follow_their_copula():
+    def build(matrix):
+        marginals = [dist.Gamma(4.0, 4.0), dist.Beta(2.0, 3.0)]
+        return rv.CopulaDistribution(rv.GaussianCopula(matrix), marginals)
+
+    x = double([0.5, 0.25])
+    expected = build(double(HALF)).log_prob(x)
+    with second_device() as device:
+        there = build(double(HALF).to(device))
+        assert (there.mean.device, there.mean.dtype) == (device, torch.float64)
+        for law in (there, build(HALF)):
+            assert_close(law.log_prob(x.to(device)).cpu(), expected)
+        placed = dist.Exponential(torch.ones(2).to(device))
+        assert rv.CopulaDistribution(rv.ClaytonCopula(2.0), placed).sample().device == device
+        with pytest.raises(ValueError, match="one device"):
+            rv.CopulaDistribution(there.copula, dist.Exponential(torch.ones(2)))
+
+
+def test_the_components_of_a_mixture_share_the_work_on_their_marginals():
+    components, d = 50, 20
+    matrices = torch.stack([correlation(d, seed).float() for seed in range(components)])
+
+    def peak(n):
+        x = torch.rand(n, 1, d, generator=seeded()) + 0.1
+        copula = rv.GaussianCopula(matrices.requires_grad_())
+        law = rv.CopulaDistribution(copula, dist.Gamma(2.5, torch.ones(d, requires_grad=True)))
+        return measure(lambda: law.log_prob(x).sum().backward(), warm_up=False).peak
+
+    print("PEAK", (peak(2000) - peak(1000)) / (4 * 1000 * components * d))
+    assert peak(2000) - peak(1000) < 4 * 1000 * components * d  # one array of size n K d
 
 
 def test_saturated_probabilities_keep_their_density_and_finite_gradients():

@@ -156,3 +156,39 @@ def test_pseudo_observations_refuse_nan_and_single_numbers():
         pseudo_observations([[1.0], [np.nan]])
     with pytest.raises(ValueError, match="x must have shape"):
         pseudo_observations(1.0)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda x: x.tolist(),
+        lambda x: x.astype(np.uint32),
+        lambda x: torch.from_numpy(x.astype(np.uint32)),
+        lambda x: pd.DataFrame(x).astype("Int64"),
+        lambda x: pd.DataFrame(x).astype("UInt64"),
+        lambda x: pd.DataFrame(x + 2**62).astype("Int64"),
+        lambda x: pd.DataFrame(x.astype(np.uint64) + np.uint64(2**63)),
+        lambda x: (x + 2**62).tolist(),
+    ],
+)
+def test_large_consecutive_integers_keep_their_ranks_in_every_container(hold):
+    x = hold(1_700_000_000 + np.array([[0, 1], [1, 0], [2, 2]]))
+    assert pseudo_observations(x)[:, 0].tolist() == [0.25, 0.5, 0.75]
+    assert kendall_tau(x)[0, 1].item() == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize("n", [2, 40, 41, 700])
+def test_kendalls_tau_of_many_columns_with_ties(n):
+    x = torch.randn(2, n, 60, generator=torch.Generator().manual_seed(0)).double()
+    x = x if n == 2 else x.cumsum(-1).round()
+    got = kendall_tau(x)
+    assert torch.equal(got, got.mT)
+    for i, j in [(0, 1), (7, 59), (30, 31)]:
+        assert_right(got[1, i, j], stats.kendalltau(x[1, :, i], x[1, :, j]).statistic)
+
+
+@pytest.mark.parametrize("shape", [(10_000, 10_000), (3, 100_000)])
+def test_kendalls_tau_refuses_at_once_what_could_not_finish(shape):
+    x = torch.arange(float(shape[0]))[:, None].expand(shape)
+    with pytest.raises(ValueError, match=r"at most 2e\+11 rows times pairs .* 4e\+09 entries"):
+        kendall_tau(x)

@@ -196,7 +196,7 @@ def test_blocks_keep_each_row_in_its_place(monkeypatch):
     assert (filled[0] != filled[1]).eq(x.isnan()).all()
 
 
-@pytest.mark.parametrize("name", [name for name in LAWS if name != "count"])
+@pytest.mark.parametrize("name", ["normal", "t", "t copula", "joint", "conditional"])
 def test_a_device_is_never_waited_for(name):
     t = torch.tensor(2.0, requires_grad=True)
     with pyro.validation_enabled(False):
