@@ -272,10 +272,13 @@ def test_masks_and_nulls_are_missing_and_stay_as_they_were():
 
 
 def test_refusals():
+    vine = rv.VineCopula([((0, 1), (), rv.ClaytonCopula(2.0))])
     copula = rv.NanMasked(rv.ClaytonCopula(2.0))
     joint = rv.NanMasked(rv.CopulaDistribution(rv.ClaytonCopula(2.0), dist.Exponential(1.0)))
     for call, message in [
         (lambda: rv.NanMasked(dist.Dirichlet(torch.ones(3))), "but got Dirichlet"),
+        (lambda: rv.NanMasked(vine), "which VineCopula has not"),
+        (lambda: rv.NanMasked(rv.CopulaDistribution(vine, dist.Normal(0, 1))), "VineCopula"),
         (lambda: copula.log_prob([[0.5, NAN], [NAN, 1.5]]), r"value must .* at index \(1,"),
         (lambda: copula.impute([math.inf, NAN]), "value must be finite"),
         (lambda: copula.impute([0.5, NAN, 0.5]), "value must have shape"),

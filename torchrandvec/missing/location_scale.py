@@ -14,7 +14,7 @@ from ..core.noise import gamma
 from ..special.stirling import log_gamma_ratio
 from ..vector.location_scale import LocationScale
 from ..vector.normal import MultivariateNormal
-from ..vector.student import MultivariateStudentT, _log1p_form
+from ..vector.student import MultivariateStudentT, log1p_form
 from .family import Family
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -60,7 +60,7 @@ class _StudentT(_Normal):
 
     def log_kernel(self, law: Any, whitened: Tensor, count: Tensor) -> Tensor:
         df, dim = law._finite_df, whitened.shape[-1]
-        kernel = (df + count) / -2 * _log1p_form(_squares, df, whitened)
+        kernel = (df + count) / -2 * log1p_form(_squares, df, whitened)
         halves = torch.arange(dim + 1, dtype=df.dtype, device=df.device) / 2
         ratios = log_gamma_ratio(df[..., None] / 2, halves).expand(*kernel.shape, -1)
         return kernel + ratios.gather(-1, count.long().expand(kernel.shape)[..., None])[..., 0]
@@ -75,7 +75,7 @@ class _StudentT(_Normal):
     ) -> Tensor:
         df = law._finite_df.double().clamp_max(1e18)  # no sample can tell the law from the normal
         log_chi_square = gamma.log_gamma((df + observed.sum(-1)) / 2, centred.shape[:-1], generator)
-        log_sum = (df / 2).log() + _log1p_form(_squares, df, factor.whiten(centred))
+        log_sum = (df / 2).log() + log1p_form(_squares, df, factor.whiten(centred))
         stretch = ((log_sum - log_chi_square) / 2).exp()
         return noise.normal(centred.shape, centred, generator) * stretch[..., None]
 
