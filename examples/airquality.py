@@ -96,7 +96,9 @@ def main():
     for rows, label in [(lost, "missing"), (hidden[:, 0], "held out")]:
         bands = errors[:, rows, 0]
         series.errorbar(days[rows], median[rows, 0], bands, fmt=".", linewidth=0.8, label=label)
-    series.plot(days[hidden[:, 0]], known[hidden[:, 0], 0], "kx", label="true value, where held out")
+    series.plot(
+        days[hidden[:, 0]], known[hidden[:, 0], 0], "kx", label="true value, where held out"
+    )
     series.set(title="Ozone, with imputed medians and 90% bands", xlabel="day from 1 May")
     series.set(ylabel="ozone (ppb)")
     series.legend(loc="upper left")

@@ -321,18 +321,17 @@ def test_marginals_of_plain_numbers_follow_their_copula():
             rv.CopulaDistribution(there.copula, dist.Exponential(torch.ones(2)))
 
 
-def test_the_components_of_a_mixture_share_the_work_on_their_marginals():
-    components, d = 50, 20
-    matrices = torch.stack([correlation(d, seed).float() for seed in range(components)])
+def test_a_further_component_of_a_mixture_costs_no_copy_of_the_data():
+    n, d = 800, 40
+    x = torch.rand(n, 1, d, generator=seeded()) + 0.1
 
-    def peak(n):
-        x = torch.rand(n, 1, d, generator=seeded()) + 0.1
-        copula = rv.GaussianCopula(matrices.requires_grad_())
-        law = rv.CopulaDistribution(copula, dist.Gamma(2.5, torch.ones(d, requires_grad=True)))
+    def peak(components):
+        factors = torch.linalg.cholesky(correlation(d).float()).repeat(components, 1, 1)
+        copula = rv.GaussianCopula(scale_tril=factors.requires_grad_())
+        law = rv.CopulaDistribution(copula, dist.Gamma(torch.tensor(2.5, requires_grad=True), 1.0))
         return measure(lambda: law.log_prob(x).sum().backward(), warm_up=False).peak
 
-    print("PEAK", (peak(2000) - peak(1000)) / (4 * 1000 * components * d))
-    assert peak(2000) - peak(1000) < 4 * 1000 * components * d  # one array of size n K d
+    assert peak(200) - peak(100) < 100 * x.nbytes
 
 
 def test_saturated_probabilities_keep_their_density_and_finite_gradients():

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import torch
-from torch import Size, Tensor
+from torch import Tensor
 
 from ...core.backend.device import on_host
 from ..branches import overwrite
@@ -13,17 +13,17 @@ _BUCKETS, _BUCKET_WIDTH = 4096, 2.0**-9
 
 
 class Intervals:
-    """Rising left ends of shape `(pairs, count)`, numbered through all pairs of this `batch`."""
+    """Rising left ends of shape `(pairs, count)`, numbered through all pairs."""
 
-    def __init__(self, starts: Tensor, batch: Size) -> None:
+    def __init__(self, starts: Tensor) -> None:
         self._count = starts.shape[1]
-        self._pair = torch.arange(len(starts), dtype=torch.int32, device=starts.device).view(batch)
+        self._pair = torch.arange(len(starts), dtype=torch.int32, device=starts.device)[:, None]
         # Lifted apart, the ends of all pairs form one sorted sequence.
-        lifted = torch.add(starts.nan_to_num(0.0), self._pair.view(-1, 1), alpha=_SPAN)
+        lifted = torch.add(starts.nan_to_num(0.0), self._pair, alpha=_SPAN)
         self._breaks = lifted.view(-1)[1:]
 
     def locate(self, x: Tensor) -> Tensor:
-        """The interval of each point, which has the full broadcast shape."""
+        """The interval of each point, from a row of points for each pair."""
         if not on_host(x) or x.numel() < 2 * _BUCKETS * self._pair.numel():
             return self._search(x, self._pair)
         # A CPU searches at 30 ns a point. Most points lie in a bucket that no end divides.
@@ -41,7 +41,7 @@ class Intervals:
     def _by_bucket(self) -> Tensor:
         """The interval of each bucket, or -1 if it has several or is one of the outer two."""
         ends = torch.arange(_BUCKETS + 1, dtype=torch.float64, device=self._pair.device)
-        index = self._search((ends - _BUCKETS / 2) * _BUCKET_WIDTH, self._pair.view(-1, 1))
+        index = self._search((ends - _BUCKETS / 2) * _BUCKET_WIDTH, self._pair)
         table = torch.where(index[:, :-1] == index[:, 1:], index[:, 1:], -1)
         table[:, :: _BUCKETS - 1] = -1
         return table.view(-1)

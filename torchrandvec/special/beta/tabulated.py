@@ -2,7 +2,7 @@
 
 The points `s` from `-reach` to `reach` are cut into pieces of equal width in
 `v = asinh(sharpness sinh(s))`, which follows the law's own scale near its mode and 1 far from it.
-Each piece has a polynomial. Beyond the reach the tails are powers of `x` and of `1 - x` to
+Each piece has a polynomial through the values at its knots. Beyond the reach the tails are powers of `x` and of `1 - x` to
 rounding. So every size is fixed, and nothing is solved, checked or read back from a device.
 """
 
@@ -16,7 +16,7 @@ from torch.nn.functional import softplus
 
 from ...core.backend.device import known_true, on_host
 from ...core.backend.tables import Table
-from ...core.cpu.blocks import fill_rows
+from ...core.cpu.blocks import fill_rows, map_rows
 from . import pointwise
 from .effort import Effort
 from .intervals import Intervals, pick
@@ -24,13 +24,16 @@ from .log_odds import SIGNS, BetaOdds, sign_unless
 
 # The inverse is a polynomial in `asinh(log_odds / _BEND)`, which is nearly linear in `v`.
 _BEND = 4.0
+_CELL_NODES = 12  # of the rule between two knots, enough for float32
+_ROOTS, _WEIGHTS = legendre.leggauss(_CELL_NODES)
+_NODES, _LOG_WEIGHTS = Table((_ROOTS + 1) / 2), Table(np.log(_WEIGHTS / 2))
 _HOST_COST = 4  # the temporaries of a point that should stay in cache together
 
 
 class _Grid:
     """The constants of one precision. Neighbouring pieces share a knot."""
 
-    def __init__(self, reach: float, pieces: int, degree: int, nodes: int) -> None:
+    def __init__(self, reach: float, pieces: int, degree: int) -> None:
         self.reach, self.pieces, self.degree = reach, pieces, degree
         self.sinh_reach = float(np.sinh(reach))
         places = chebyshev.chebpts2(degree + 1)
@@ -42,8 +45,6 @@ class _Grid:
         starts = np.insert(knots, middle, 0)
         stops = np.r_[knots[0], knots[:middle], knots[middle + 1 :], knots[-1]]
         self.cells = Table(np.stack([starts, stops])[:, None])
-        roots, weights = legendre.leggauss(nodes)
-        self.nodes, self.log_weights = Table((roots + 1) / 2), Table(np.log(weights / 2))
         self.powers = Table(range(degree + 1))
         # Two steps, since their product would cancel: values to a series, and on to powers of
         # the distance from the centre of a piece of width 1.
@@ -61,7 +62,7 @@ class _Grid:
         return self.by_piece(values) @ self.to_series.like(values) @ self.to_powers.like(values)
 
 
-_GRIDS = {torch.float32: _Grid(20.0, 96, 7, 12), torch.float64: _Grid(36.0, 192, 14, 20)}
+_GRIDS = {torch.float32: _Grid(20.0, 96, 7), torch.float64: _Grid(36.0, 192, 14)}
 
 
 def pays(points: int, pairs: int, effort: Effort) -> bool:
@@ -71,60 +72,56 @@ def pays(points: int, pairs: int, effort: Effort) -> bool:
 
 def evaluate(x: Tensor, a: Tensor, b: Tensor, effort: Effort, inverse: bool, count: int) -> Tensor:
     """`pointwise.evaluate` by tables, which are read in `effort.dtype`."""
-    tables = _Tables(a, b, effort, inverse, count)
     x = torch.broadcast_tensors(x, a, b)[0]
-    shared = x.dim() - len(tables.batch)
-    while shared < x.dim() and tables.batch[shared - x.dim()] == 1:
-        shared += 1
-    rows = x.reshape(-1, *x.shape[shared:])
-    results = fill_rows(
-        lambda start, stop: tables.read(rows[start:stop]).movedim(0, -1),
-        len(rows),
-        rows[0].numel() * (_HOST_COST if on_host(x) else 1),
-        like=x,
-    )
-    return results.movedim(-1, 0).reshape(count, *x.shape)
+    a, b = torch.broadcast_tensors(a, b)
+    tables = _Tables(a.reshape(-1, 1), b.reshape(-1, 1), effort, inverse, count)
+    # Each pair of shapes gets a row of points, since a CPU vectorises only along the last axis.
+    varying = [axis for axis in range(-a.dim(), 0) if a.shape[axis] > 1]
+    front = list(range(len(varying)))
+    moved = x.movedim(varying, front)
+    points = moved.reshape(a.numel(), -1)
+
+    def read(start: int, stop: int) -> Tensor:
+        return tables.read(points[:, start:stop].contiguous()).movedim(-1, 0)
+
+    cost = len(points) * (_HOST_COST if on_host(x) else 1)
+    results = fill_rows(read, points.shape[1], cost, like=x).movedim(0, -1)
+    return results.reshape(count, *moved.shape).movedim([1 + axis for axis in front], varying)
 
 
 class _Tables:
-    """The polynomials of all pairs of shapes, as `(power, pair * piece)`."""
+    """The polynomials of a column of pairs of shapes, as `(power, pair * piece)`."""
 
     def __init__(self, a: Tensor, b: Tensor, effort: Effort, inverse: bool, count: int) -> None:
         self.grid = grid = _GRIDS[effort.dtype]
-        self.effort, self.inverse, self.count = effort, inverse, count
-        a, b = torch.broadcast_tensors(a, b)
-        self.batch = a.shape
-        while self.batch[:1] == (1,):
-            self.batch = self.batch[1:]
-        self.a, self.b = a.reshape(self.batch), b.reshape(self.batch)
+        self.a, self.b, self.effort, self.inverse, self.count = a, b, effort, inverse, count
         self.shapes = torch.stack([self.a, self.b])
         sizes = self.shapes.clamp_min(1)
         self.log_unit = torch.div(*sizes).log()
         self.sharpness = sizes.reciprocal().sum(0).rsqrt()
         self.width = (grid.sinh_reach * self.sharpness).asinh() / (grid.pieces / 2)
-        pairs = a.numel()
-        self.first = torch.arange(
-            0, pairs * grid.pieces, grid.pieces, dtype=torch.int32, device=a.device
-        ).view(self.batch)
-        columns = [each.reshape(-1, 1) for each in (self.a, self.b, self.sharpness, self.width)]
-        log_odds = fill_rows(
-            lambda start, stop: self._integrate(*(each[start:stop] for each in columns)),
-            pairs,
-            16 * grid.size,
-            like=a,
-        )
-        self.edges = log_odds[:, :: grid.size - 1].T.reshape(2, *self.batch)
-        knots = self._knots(grid.knots, *columns[2:]) if inverse or count > 1 else None
+        middles = grid.pieces // 2, len(a) * grid.pieces, grid.pieces
+        self.middle = torch.arange(*middles, dtype=torch.int32, device=a.device)[:, None]
+        # The rounding of a running sum would show in float64, so there each knot is integrated
+        # alone, as the slopes must be in any case.
+        alone = count > 1 or effort.dtype == torch.float64
+        if inverse or alone:
+            knots = self._knots(grid.knots, self.sharpness, self.width)
+        if alone:
+            log_odds, *slopes = pointwise.evaluate(knots, a, b, effort, False, count)
+            self.slopes = [_by_power(grid.polynomials(each), torch.float64) for each in slopes]
+        else:
+            columns = a, b, self.sharpness, self.width
+            cost = _CELL_NODES * grid.size
+            log_odds = map_rows(self._integrate, *columns, rows=len(a), row_elements=cost)
+        self.edges = log_odds[:, :: grid.size - 1].T[..., None]
         if inverse:
             self._invert(knots, log_odds)
         else:
             self.values = _by_power(grid.polynomials(log_odds), effort.dtype)
-        if count > 1:
-            slopes = pointwise.evaluate(knots, *columns[:2], effort, False, count)[1:]
-            self.slopes = [_by_power(grid.polynomials(each), torch.float64) for each in slopes]
 
     def read(self, x: Tensor) -> Tensor:
-        """The results at points that have the full broadcast shape, along a new first axis."""
+        """The results at a row of points for each pair, along a new first axis."""
         s = self._point(x) if self.inverse else x
         if self.inverse and self.count == 1:
             return s[None]
@@ -151,7 +148,7 @@ class _Tables:
         position = _asinh(s.to(dtype).sinh().mul_(self.sharpness.to(dtype)))
         position = position.div_(self.width.to(dtype)).clamp_(-half, half)
         piece = position.floor().nan_to_num_(0.0).clamp_max_(half - 1)
-        return piece.int().add_(self.first + half), position.sub_(piece).sub_(0.5)
+        return piece.int().add_(self.middle), position.sub_(piece).sub_(0.5)
 
     def _integrate(self, a: Tensor, b: Tensor, sharpness: Tensor, width: Tensor) -> Tensor:
         """The log odds at the knots, from the masses between them.
@@ -163,8 +160,8 @@ class _Tables:
         rising, falling = law.pulls(starts)
         limit = self.effort.cutoff / (rising - falling).abs()
         lengths = (stops - starts).clamp(-limit, limit)
-        nodes = torch.addcmul(starts, lengths, grid.nodes.like(a)[:, None, None])
-        terms = law.log_kernel(law.log_shares(nodes)) + grid.log_weights.like(a)[:, None, None]
+        nodes = torch.addcmul(starts, lengths, _NODES.like(a)[:, None, None])
+        terms = law.log_kernel(law.log_shares(nodes)) + _LOG_WEIGHTS.like(a)[:, None, None]
         # The mass beyond the reach is the density over the rate at which it falls.
         first, last = rising[:, :1].reciprocal(), falling[:, -1:].reciprocal()
         lengths = torch.cat([first, lengths[:, 1:-1].abs(), last], -1)
@@ -179,11 +176,11 @@ class _Tables:
         centres, widths = (bent[..., 0] + bent[..., -1]) / 2, bent[..., -1] - bent[..., 0]
         places, points = (bent - centres[..., None]) / widths[..., None], grid.by_piece(knots)
 
-        def fit(start: int, stop: int) -> Tensor:
-            powers = places[start:stop, ..., None] ** grid.powers.like(places)
-            return torch.linalg.solve_ex(powers, points[start:stop, ..., None])[0][..., 0]
+        def fit(places: Tensor, points: Tensor) -> Tensor:
+            powers = places[..., None] ** grid.powers.like(places)
+            return torch.linalg.solve_ex(powers, points[..., None])[0][..., 0]
 
-        fits = fill_rows(fit, len(knots), grid.size * grid.degree, like=knots)
+        fits = map_rows(fit, places, points, rows=len(knots), row_elements=grid.size * grid.degree)
         # Where tiny shapes leave a piece flat to rounding, every point of it is the quantile.
         flat = widths[..., None] < 1e-12
         fits = torch.where(flat, points[..., :1] * (grid.powers.like(fits) == 0), fits)
@@ -192,7 +189,7 @@ class _Tables:
             centres.reshape(-1),
             widths.clamp_min(1e-12).reciprocal().view(-1),
         )
-        self._pieces = Intervals(bent[..., 0], self.batch)
+        self._pieces = Intervals(bent[..., 0])
 
     def _point(self, log_odds: Tensor) -> Tensor:
         s = _horner(self.values, *self._inverse_place(log_odds))
@@ -213,7 +210,7 @@ class _Tables:
     @cached_property
     def _offsets(self) -> Tensor:
         """Beyond the reach, `-log(tail) = offset + shape softplus(side logit(x))`."""
-        sides = -SIGNS.like(self.a).view(2, *(1,) * len(self.batch))
+        sides = -SIGNS.like(self.a)[:, None, None]
         edge = _softplus(sides * self.log_unit + self.grid.reach)
         return torch.addcmul(_softplus(sides * self.edges), self.shapes, edge, value=-1)
 
