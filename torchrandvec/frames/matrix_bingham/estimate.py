@@ -21,7 +21,6 @@ import torch
 from torch import Tensor
 
 from ...core.backend.tracing import uncompiled
-from ...directional.bingham.normalizer import saddle_point
 from ...directional.sphere import log_sphere_area
 
 _KEPT_UP_TO = 1 << 20  # the noise of a larger problem is made again, not held in memory
@@ -89,7 +88,7 @@ def _by_columns(a: Tensor, b: Tensor, normals: Tensor) -> tuple[list[Tensor], Te
     weights = torch.nn.functional.pad(b, (0, dim - k))
     gaps = a[..., :, None] - a[..., None, :]
     stiffness = gaps * (weights[..., :, None] - weights[..., None, :])
-    shares = 0.5 / (stiffness + saddle_point(stiffness, -1))  # about E[Y_im^2]
+    shares = 0.5 / (stiffness + _saddle(stiffness))  # about E[Y_im^2]
 
     # Column j gains b_j from a row, and takes it from the later columns that would have had it.
     axes = torch.arange(dim, device=a.device)
@@ -97,7 +96,7 @@ def _by_columns(a: Tensor, b: Tensor, normals: Tensor) -> tuple[list[Tensor], Te
     later = (lead < 0).to(a.dtype)
     displaced = (later * weights[..., None, :]) @ shares.mT / (later @ shares.mT)
     falls = gaps[..., :k, :] * (b[..., None] - displaced)
-    saddle = saddle_point(torch.where(lead <= 0, falls, math.inf), -1)
+    saddle = _saddle(torch.where(lead <= 0, falls, math.inf))
     # An earlier row can be better than the column's own, but little of it is left.
     rise = torch.where(falls < 0, -falls, 0)
     variances = (1 + rise / (saddle + rise)) / (saddle + falls + rise)
@@ -120,7 +119,7 @@ def _by_subspace(a: Tensor, b: Tensor, normals: Tensor) -> tuple[list[Tensor], T
     falls = b[..., None] * (a[..., :k, None] - a[..., None, k:])
     # In these coordinates the uniform law has a factor |G_jj|^j: row j counts as j + 1 rows.
     copies = a.new_full((k, k), math.inf).triu(1).expand(*falls.shape[:-1], k)
-    saddle = saddle_point(torch.cat([copies, falls], -1), -1)
+    saddle = _saddle(torch.cat([copies, falls], -1))
     variances = saddle / (saddle + falls)
     shift = _shift(variances.flatten(-2))
 
@@ -141,6 +140,20 @@ def _by_subspace(a: Tensor, b: Tensor, normals: Tensor) -> tuple[list[Tensor], T
         for turn in [*turns, last]
     ]
     return columns, log_density + log_turns + log_last
+
+
+def _saddle(gaps: Tensor) -> Tensor:
+    """Newton steps towards the root of `sum 1/(s + l_j) = 2`.
+
+    A stored law must keep its estimate, which depends on the number of steps. So this is not the
+    Bingham sampler's solver, which is free to change.
+    """
+    root = gaps.new_full((), 0.5)
+    for _ in range((gaps.shape[-1].bit_length() + 3) // 2):
+        terms = 1 / (gaps + root)
+        total = terms.sum(-1, keepdim=True)
+        root = root + total * (total / 2 - 1) / terms.square().sum(-1, keepdim=True)
+    return root
 
 
 def _shift(rivals: Tensor) -> Tensor:
