@@ -88,6 +88,26 @@ def test_each_member_of_a_batch_reads_its_own_table():
     assert_close(lookup.tails(law, x).log_odds[:, ::2, 1], tails.log_odds[:, 0].expand(-1, 2))
 
 
+@pytest.mark.parametrize("tool", ["trace", "compile"])
+def test_tables_follow_their_shapes_under_a_tool(tool):
+    def step(shapes, log_odds):
+        law = dist.Gamma(shapes, torch.ones_like(shapes), validate_args=False)
+        x = lookup.quantile(law, Tails.of_log_odds(log_odds))
+        return x + lookup.tails(law, 2 * x).log_odds
+
+    log_odds = torch.linspace(-40, 40, 400)[:, None]
+    near, far = (torch.tensor(each, requires_grad=True) for each in ([2.0, 3.0], [0.9, 500.0]))
+    if tool == "trace":
+        recorded = torch.jit.trace(step, (near, log_odds / 40), check_trace=False)
+    else:
+        recorded = torch.compile(step, backend="aot_eager", fullgraph=torch.__version__ >= "2.13")
+    with torch.jit.optimized_execution(False):
+        got, expected = recorded(far, log_odds), step(far, log_odds)
+    assert_close(got, expected, rtol=1e-5, atol=1e-5)
+    slopes = [torch.autograd.grad(each.sum(), far) for each in (got, expected)]
+    assert_close(*slopes, rtol=1e-5, atol=0)
+
+
 def test_a_shape_for_each_point_needs_bounded_memory_forward_and_backward():
     def peak(count):
         shapes = torch.linspace(0.5, 9, count).requires_grad_()

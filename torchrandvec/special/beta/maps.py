@@ -5,6 +5,8 @@ comes with its slopes from one pass without a graph. For a higher derivative the
 again, in differentiable operations.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -19,15 +21,15 @@ from .log_odds import Point
 
 def log_odds_at(s: Tensor, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
     """`log(P(S <= s) / P(S > s))` under `BetaOdds(a, b)`."""
-    return keeping_infinities(lambda *tensors: _map(*tensors, dtype, False), s, a, b)
+    return keeping_infinities(partial(_map, dtype, False), s, a, b)
 
 
 def point_at(log_odds: Tensor, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
     """The inverse of `log_odds_at`."""
-    return keeping_infinities(lambda *tensors: _map(*tensors, dtype, True), log_odds, a, b)
+    return keeping_infinities(partial(_map, dtype, True), log_odds, a, b)
 
 
-def _map(x: Tensor, a: Tensor, b: Tensor, dtype: torch.dtype, inverse: bool) -> Tensor:
+def _map(dtype: torch.dtype, inverse: bool, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
     inputs = (x, a, b)
     varying = max([0] + [place + 1 for place in range(3) if needs_grad(inputs[place])])
     evaluate = _operator if torch.compiler.is_compiling() else _evaluate
@@ -47,8 +49,8 @@ def _map(x: Tensor, a: Tensor, b: Tensor, dtype: torch.dtype, inverse: bool) -> 
         shifts = point.shifts(varying - 1).unbind() if varying > 1 else ()
         return slopes(point.steepness(log_odds), *shifts)
 
-    kept = slopes(*kept) if kept else []
-    return attach_kept_slopes(value, inputs[:varying], kept, recompute, *inputs[varying:])
+    known = slopes(*kept) if kept else [None] * varying
+    return attach_kept_slopes(value, inputs[:varying], known, recompute, *inputs[varying:])
 
 
 def _transformed() -> bool:

@@ -2,11 +2,10 @@
 
 The points `s` from `-reach` to `reach` are cut into pieces of equal width in
 `v = asinh(sharpness sinh(s))`, which follows the law's own scale near its mode and 1 far from it.
-Each piece has a polynomial through the values at its knots. Beyond the reach the tails are powers of `x` and of `1 - x` to
-rounding. So every size is fixed, and nothing is solved, checked or read back from a device.
+Each piece has a polynomial through the values at its knots. Beyond the reach the tails are powers
+of `x` and of `1 - x` to rounding. So every size is fixed, and nothing is checked or read back from
+a device.
 """
-
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -198,7 +197,7 @@ class _Tables:
         if known_true(lambda: ~far, far):
             return s.double()
         side = sign_unless(below, log_odds)
-        depth = _softplus(side * log_odds).sub_(torch.where(below, *self._offsets))
+        depth = _softplus(side * log_odds).sub_(self._offset(below))
         outward = _inverse_softplus(depth.div_(torch.where(below, self.a, self.b)))
         return torch.where(far, outward.mul_(side).sub_(self.log_unit), s)
 
@@ -207,18 +206,18 @@ class _Tables:
         index = self._pieces.locate(bent)
         return index, bent.sub_(pick(self.centres, index)).mul_(pick(self.scales, index))
 
-    @cached_property
-    def _offsets(self) -> Tensor:
+    def _offset(self, below: Tensor) -> Tensor:
         """Beyond the reach, `-log(tail) = offset + shape softplus(side logit(x))`."""
         sides = -SIGNS.like(self.a)[:, None, None]
         edge = _softplus(sides * self.log_unit + self.grid.reach)
-        return torch.addcmul(_softplus(sides * self.edges), self.shapes, edge, value=-1)
+        offsets = torch.addcmul(_softplus(sides * self.edges), self.shapes, edge, value=-1)
+        return torch.where(below, offsets[0], offsets[1])
 
     def _far_log_odds(self, s: Tensor) -> Tensor:
         below = s < 0
         side = sign_unless(below, s)
         depth = _softplus((s + self.log_unit).mul_(side)).mul_(torch.where(below, self.a, self.b))
-        return _inverse_softplus(depth.add_(torch.where(below, *self._offsets))).mul_(side)
+        return _inverse_softplus(depth.add_(self._offset(below))).mul_(side)
 
     def _far_slopes(self, s: Tensor, log_odds: Tensor, shifts: list[Tensor]) -> list[Tensor]:
         """The slopes of the asymptote, from the `shifts` at the edge of the reach."""
