@@ -11,6 +11,8 @@ from benchmarks.costs import Meter
 from tests.conjugate import cases as conjugate
 from tests.matrix import cases as matrix
 from tests.support.cases import seeded
+from tests.support.mock_device import second_device
+from tests.support.tf32 import TF32
 from torchrandvec.core.backend.device import accelerator_path
 
 CASES = [*matrix.CASES, *conjugate.CASES]
@@ -71,3 +73,23 @@ def test_memory_is_that_of_the_result(case):
     # One float32 tensor of all the differences would be at least 12 times the result.
     limit = 7 if case.cls is not rv.MatrixStudentT else 20  # which no product can score
     assert meter.peak <= limit * scores.nbytes
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("cls", [rv.MatrixNormal, rv.MatrixNormalInverseWishart])
+def test_tools_and_devices_do_not_change_the_scores(cls, dtype):
+    case = next(case for case in CASES if case.cls is cls)
+    values = case.values(dtype, batch_shape=(24,))
+    x = case.make(values).sample((4,), generator=seeded()).flatten(0, 1)[:, None]
+
+    def score(x, *parameters):
+        return cls(*parameters, validate_args=False).log_prob(x)
+
+    inputs = x, *values.values()
+    found = [
+        torch.jit.trace(score, tuple(each * 2 for each in inputs), check_trace=False)(*inputs),
+        torch.func.vmap(score)(*(each[None] for each in inputs))[0],
+    ]
+    with second_device() as device, TF32():
+        found.append(score(*(each.to(device) for each in inputs)).cpu())
+    assert_close(found, [score(*inputs)] * 3, rtol=1e-5, atol=1e-5)

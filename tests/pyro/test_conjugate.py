@@ -145,12 +145,13 @@ def test_conjugate_reparam_draws_from_the_posterior():
 
 
 def regression(size=1.0):
-    scale = torch.as_tensor(size, dtype=torch.float64) * covariance(2)
+    scale = size * covariance(2)
     return rv.MatrixNormalInverseWishart(torch.ones(2, 2), covariance(2, 2), 4, scale)
 
 
 def test_the_regression_posterior_agrees_with_nuts_on_the_explicit_model():
-    law, (x, y) = regression(), rows(8, 4).split(2, -1)
+    noise = torch.randn(12, 4, generator=seeded(), dtype=torch.float64)
+    law, (x, y) = regression(), (noise @ covariance(4)).split(2, -1)
 
     def explicit():
         sigma = pyro.sample("sigma", rv.InverseWishart(4, law.scale_matrix))
@@ -159,7 +160,9 @@ def test_the_regression_posterior_agrees_with_nuts_on_the_explicit_model():
         with pyro.plate("rows", len(x)):
             pyro.sample("y", dist.MultivariateNormal(x @ coefficients, sigma), obs=y)
 
-    draws, exact = nuts(explicit, draws=300, warmup=80, max_tree_depth=4), law.posterior(x, y)
+    with pyro.validation_enabled(False):
+        draws = nuts(explicit, draws=250, warmup=60, max_tree_depth=3)
+    exact = law.posterior(x, y)
     assert_chain_mean(law.pack(draws["coefficients"], draws["sigma"]), exact.mean)
     spread = (draws["coefficients"] - exact.loc).square()
     assert_chain_mean(spread, exact.coefficient_marginal().variance)

@@ -78,10 +78,6 @@ class BartlettLaw(Distribution):
         return self._parameter_shape.numel() * triangular.work_per_matrix(self._dim)
 
     @property
-    def _columns(self) -> Tensor:
-        return torch.arange(self._dim, dtype=self._df.dtype, device=self._df.device)
-
-    @property
     def _degrees(self) -> Tensor:
         """The degrees of freedom of the diagonal of `A`: falling, or rising for the inverse."""
         columns = (self._dim - 1, -1, -1) if self._inverse else (self._dim,)
@@ -97,10 +93,8 @@ class BartlettLaw(Distribution):
         return triangular.gram(self._draw_factor(shape, generator))
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        tensors, shapes = (
-            (value, self._df, self._scale_tril),
-            (value.shape[:-2], self._parameter_shape),
-        )
+        tensors = value, self._df, self._scale_tril
+        shapes = value.shape[:-2], self._parameter_shape
         if not linalg.crossed(*shapes):
             return self._score(*tensors)
         return score_pairs(
@@ -129,7 +123,8 @@ class BartlettLaw(Distribution):
     def _factor_score(cls, factor: Tensor, df: Tensor, scale_tril: Tensor, power: int) -> Tensor:
         """The log density of `X = factor factor'` against `det(X)^((power - d - 1)/2) dX`."""
         dim, sign = factor.shape[-1], -1 if cls._inverse else 1
-        bartlett = triangular.solve_left(*(scale_tril, factor)[::sign])
+        divisor, dividend = (factor, scale_tril) if cls._inverse else (scale_tril, factor)
+        bartlett = triangular.solve_left(divisor, dividend)
         ratio = linalg.diagonal(bartlett) * df.rsqrt()[..., None]
         log_ratio = ratio.log()
         below = triangular.squares_below_diagonal(bartlett)

@@ -102,7 +102,7 @@ class InverseWishartCholesky(FactorLaw, InverseWishartBase):
 
     @property
     def mode(self) -> Tensor:
-        shrink = (self._df[..., None] + self._columns + 1).rsqrt()
+        shrink = (self._degrees + self._dim).rsqrt()
         return self._expanded(self._scale_tril * shrink[..., None, :], 2)
 
     @property

@@ -118,7 +118,8 @@ class MatrixStudentT(Separable):
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         short, long = self._sides
         wide = self.event_shape[0] < self.event_shape[1]
-        near, far = (self._row_scale_tril, self._col_scale_tril)[:: 1 if wide else -1]
+        rows, cols = self._row_scale_tril, self._col_scale_tril
+        near, far = (rows, cols) if wide else (cols, rows)
         degrees = self._df[..., None] + torch.arange(short, device=self._df.device)
         factor = triangular.solve_right(near, triangular.bartlett(degrees, shape, generator))
         z = noise.normal((*shape, short, long), self._loc, generator)

@@ -85,7 +85,8 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
 
 def times_rows(tril: Tensor, rows: Tensor) -> Tensor:
     """`rows @ tril.mT`."""
-    if rows.shape[-2] == 1 or (tril.stride(-1) > tril.shape[-1] and rows.shape[-2:].numel() <= 64):
+    batch_innermost = tril.stride(-1) > tril.shape[-1]  # a product would first copy each matrix
+    if rows.shape[-2] == 1 or (batch_innermost and rows.shape[-2:].numel() <= 64):
         return (tril[..., None, :, :] * rows[..., :, None, :]).sum(-1)
     return linalg.matmul(rows, tril.mT)
 
