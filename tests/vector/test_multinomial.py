@@ -52,7 +52,7 @@ def test_every_outcome_is_drawn_with_its_probability(route, monkeypatch):
 
 @pytest.mark.parametrize(
     ("count", "p"),
-    [(64, 0.5), (65, 0.45), (300, 0.01), (10**6, 0.3), (10**12, 2e-12), (10**15, 0.4)],
+    [(32, 0.5), (33, 0.45), (300, 0.01), (10**6, 0.3), (10**12, 2e-12), (10**15, 0.4)],
 )
 def test_a_device_draws_exact_binomials_without_the_binomial_kernel(count, p):
     law = rv.Multinomial(count, np.array([p, 1 - p]), validate_args=False)

@@ -78,8 +78,7 @@ class StochasticBlockModel(IndependentEdgeGraph):
         return probs.unflatten(-1, index.shape[-2:])
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        shapes = {"value": value.shape[:-2], "labels": self._labels.shape[:-1]}
-        if broadcast_shapes(shapes).numel() > max(each.numel() for each in shapes.values()):
+        if linalg.crossed(value.shape[:-2], self._labels.shape[:-1]):
             # Many graphs under many labellings: one product costs less than counting for each.
             present = value.double().flatten(-2)
             absent = (1 - linalg.identity_like(value)).flatten() - present

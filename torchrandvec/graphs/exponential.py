@@ -139,11 +139,11 @@ class ExponentialRandomGraph(RandomGraph):
         self._require_time(shape, self.sweeps)
         return super()._sample(sample_shape, generator)
 
+    def _empty(self, shape: Size) -> Tensor:
+        return self._like.new_zeros(()).expand(shape + self._event_shape)
+
     def _sample_when_replayed(self, shape: Size, generator: Generator | None) -> Tensor:
-        law, empty = (
-            self._shallow_copy(),
-            self._like.new_zeros(self._parameter_shape + self._event_shape),
-        )
+        law, empty = self._shallow_copy(), self._empty(self._parameter_shape).contiguous()
         statistics = [
             Captured(each, empty) if callable(each) else each for each in self._terms.statistics
         ]
@@ -151,8 +151,7 @@ class ExponentialRandomGraph(RandomGraph):
         return Distribution._sample_when_replayed(law, shape, generator)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
-        empty = self._like.new_zeros(()).expand(shape + self._event_shape)
-        draws = self._run(empty, self.sweeps, gibbs.independently(generator))
+        draws = self._run(self._empty(shape), self.sweeps, gibbs.independently(generator))
         if self.check_mixing and draws.numel() and self._has_not_mixed:
             warn(
                 f"after {self.sweeps} sweeps, chains from the empty and from the complete graph "
@@ -164,10 +163,12 @@ class ExponentialRandomGraph(RandomGraph):
 
     @once_per_call
     def _has_not_mixed(self) -> bool:
+        def summarize(graphs: Tensor) -> Tensor:
+            return torch.cat([self._statistics(graphs), graphs.sum((-2, -1))[..., None]], -1)
+
         def disagree() -> bool:
-            shape = self._parameter_shape + self._event_shape
-            ends = mixing.run_from_both_ends(self._run, self._like, shape, self.sweeps)
-            summaries = torch.cat([self._statistics(ends), ends.sum((-2, -1))[..., None]], -1)
+            empty = self._empty(self._parameter_shape)
+            summaries = mixing.run_from_both_ends(self._run, summarize, empty, self.sweeps)
             return not all_true(mixing.agree(summaries))
 
         return disagree() if self._validate_args else known_true(disagree, self._like)

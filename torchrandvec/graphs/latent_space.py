@@ -95,7 +95,12 @@ class LatentSpaceGraph(IndependentEdgeGraph):
         # Each outcome keeps its own cost, since `value * logits - softplus(logits)` cancels.
         absent = softplus(logits, threshold=_LINEAR).triu(1)
         present = softplus(-logits, threshold=_LINEAR).triu(1)
-        joined = value.double().flatten(-2)
+        if (
+            1 in (value.shape[:-2].numel(), logits.shape[:-2].numel())
+            or value.shape == logits.shape
+        ):
+            return -torch.lerp(absent, present, value).sum((-2, -1))
+        joined = value.double().flatten(-2)  # many graphs under many embeddings
         cost = inner(joined, present.double().flatten(-2))
         return -(cost + inner(1 - joined, absent.double().flatten(-2))).to(value.dtype)
 

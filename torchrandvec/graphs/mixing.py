@@ -9,9 +9,11 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import Size, Tensor
+from torch import Tensor
 
 from ..core.backend.device import known_true
+from ..core.cpu.blocks import fill_rows
+from ..core.linalg import identity_like
 from . import gibbs
 
 # The pairs hold about this many entries, at which a step costs little more than for one chain.
@@ -23,19 +25,26 @@ _NEGLIGIBLE = 0.05  # standard deviations
 
 
 def run_from_both_ends(
-    run: Callable[[Tensor, int, gibbs.Decide], Tensor], like: Tensor, shape: Size, sweeps: int
+    run: Callable[[Tensor, int, gibbs.Decide], Tensor],
+    summarize: Callable[[Tensor], Tensor],
+    empty: Tensor,
+    sweeps: int,
 ) -> Tensor:
-    """The last graphs of the chains, of shape `(2, pairs, *shape)`."""
-    pairs = min(max(_ENTRIES // shape.numel(), _FEWEST_PAIRS), _MOST_PAIRS)
-    graphs = like.new_zeros(2, pairs, *shape)
-    graphs[1] += 1 - torch.eye(shape[-1], dtype=like.dtype, device=like.device)
+    """Summaries `(2, pairs, ...)` of the chains' last graphs, for a batch of `empty` graphs."""
+    pairs = min(max(_ENTRIES // empty.numel(), _FEWEST_PAIRS), _MOST_PAIRS)
+    ends = torch.stack([empty, empty + 1 - identity_like(empty)])[:, None]
     # A stream of its own leaves the caller's alone, and gives one law one verdict.
-    decide = gibbs.in_pairs(torch.Generator(like.device).manual_seed(0))
-    for done in range(0, sweeps, _SWEEPS_AT_ONCE):
-        graphs = run(graphs, min(_SWEEPS_AT_ONCE, sweeps - done), decide)
-        if known_true(partial(torch.equal, *graphs), graphs):
-            break
-    return graphs
+    decide = gibbs.in_pairs(torch.Generator(empty.device).manual_seed(0))
+
+    def block(start: int, stop: int) -> Tensor:
+        graphs = ends.expand(2, stop - start, *empty.shape)
+        for done in range(0, sweeps, _SWEEPS_AT_ONCE):
+            graphs = run(graphs, min(_SWEEPS_AT_ONCE, sweeps - done), decide)
+            if known_true(partial(torch.equal, *graphs), graphs):
+                break
+        return summarize(graphs).transpose(0, 1)
+
+    return fill_rows(block, pairs, ends.numel(), empty).transpose(0, 1)
 
 
 def agree(summaries: Tensor) -> Tensor:

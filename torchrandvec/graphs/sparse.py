@@ -66,19 +66,19 @@ class SparseGraph(NamedTuple):
 
 def as_sparse_graph(name: str, matrix: Any) -> SparseGraph | None:
     """None for anything but one sparse square matrix that needs no gradient."""
-    shape = getattr(type(matrix), "shape", None) and matrix.shape
-    if not (shape and len(shape) == 2 and shape[0] == shape[1] > 0):
+    from_scipy = hasattr(type(matrix), "tocoo")
+    from_torch = isinstance(matrix, Tensor) and matrix.layout != torch.strided
+    if not (from_scipy or (from_torch and not matrix.requires_grad and not matrix.dense_dim())):
         return None
-    if hasattr(type(matrix), "tocoo"):
+    shape = matrix.shape
+    if len(shape) != 2 or not shape[0] == shape[1] > 0:
+        return None
+    if from_scipy:
         entries = matrix.tocoo()
         index = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
         (values,) = as_tensors(**{name: entries.data})
         matrix = torch.sparse_coo_tensor(index, values, shape, check_invariants=True)
-    if not isinstance(matrix, Tensor) or matrix.layout == torch.strided or matrix.requires_grad:
-        return None
     matrix = matrix.to_sparse_coo().coalesce()
-    if matrix.dense_dim():
-        return None
     (values,) = as_tensors(**{name: matrix.values()})
     rows, columns = matrix.indices()[:, values != 0]
     return SparseGraph(rows, columns, values[values != 0], shape[0])

@@ -12,7 +12,7 @@ from ..core import noise
 from ..core.backend.device import known_true
 from ..core.backend.tracing import uncompiled
 from ..core.distribution import Distribution
-from ..core.parameters import TensorLike, as_tensors, broadcast_shapes
+from ..core.parameters import TensorLike, as_tensors
 from ..core.stock import inspection
 from ..core.stock.casting import moved
 from ..core.stock.choosing import draw_chosen
@@ -145,9 +145,5 @@ class Mixture(Distribution):
                 "this Mixture has no log_prob: its components have no density against one measure, "
                 "as when discrete and continuous laws, or a sphere and a volume, are mixed"
             )
-        leading = value.shape[: value.dim() - len(self.event_shape)]
-        shape = broadcast_shapes({"value": leading, "the distribution": self._parameter_shape})
-        if not shape.numel():  # torch's `Independent` cannot score an empty batch
-            return value.new_zeros(*shape, len(parts))
         logs = [outside.log_prob_anywhere(law, value)[0] for law in self._matched_components]
         return torch.stack(torch.broadcast_tensors(*logs), -1).to(value.dtype)

@@ -10,6 +10,7 @@ from torch.distributions import Distribution as Law
 from ..core.backend.device import known_true
 from ..core.stock.inspection import WRAPPERS, check_events, support_of
 from ..core.stock.sampling import draw_from
+from ..core.stock.scoring import log_prob_of
 
 
 def contains(law: Law, value: Tensor) -> Tensor:
@@ -50,10 +51,10 @@ def log_prob_anywhere(law: Law, value: Tensor) -> tuple[Tensor, Tensor]:
 
     def evaluate(inside: Tensor) -> tuple[Tensor, Tensor]:
         if known_true(lambda: inside, value):
-            return law.log_prob(value), value
+            return log_prob_of(law, value), value
         spread = inside[(..., *(None,) * len(law.event_shape))]
         safe = torch.where(spread, value, some_point(law, value))
-        return torch.where(inside, law.log_prob(safe), -torch.inf), safe
+        return torch.where(inside, log_prob_of(law, safe), -torch.inf), safe
 
     log_prob, safe = evaluate(contains(law, value))
     if log_prob.requires_grad and not known_true(lambda: ~log_prob.isneginf(), value):

@@ -7,6 +7,7 @@ from torch.distributions import constraints as stock
 from ..core.stock.casting import moved
 from ..core.stock.inspection import check_events
 from ..core.stock.sampling import draw_from
+from ..core.stock.scoring import log_prob_of
 
 
 def draw_sequence(
@@ -28,9 +29,7 @@ def sequence_first(sequence: Tensor, event_dim: int, batch_dim: int) -> Tensor:
 
 def sequence_log_prob(law: Distribution, items: Tensor) -> Tensor:
     """The joint log density of `items`, whose first axis is the sequence."""
-    if not (items.numel() and law.batch_shape.numel()):  # torch's `Independent` fails on these
-        return items.new_zeros(items.shape[1 : items.dim() - len(law.event_shape)])
-    return moved(law, items.dtype, items.device).log_prob(items).sum(0)
+    return log_prob_of(moved(law, items.dtype, items.device), items).sum(0)
 
 
 def sequence_holds(constraint: stock.Constraint, items: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from ..core.distribution import Distribution, Parameter, comparable
 from ..core.linalg.log_sums import log_weights
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.stock.inspection import like_of, support_of
+from ..core.stock.scoring import entropy_of
 from ..core.validation import require_finite, require_shape, require_that
 from .sequences import draw_sequence, sequence_log_prob
 from .supports import Moves, Walk
@@ -63,9 +64,7 @@ class RandomWalk(Distribution):
         return self._accumulated(self.step.variance)
 
     def entropy(self) -> Tensor:
-        if not self._batch_shape.numel():  # torch's `Independent` fails on an empty batch
-            return self._like.new_zeros(self._batch_shape)
-        return self._expanded(self.num_steps * self.step.entropy().to(self._like.dtype))
+        return self._expanded(self.num_steps * entropy_of(self.step, self._like))
 
     def _accumulated(self, moment: Tensor) -> Tensor:
         counts = torch.arange(1, self.num_steps + 1, dtype=self._like.dtype, device=moment.device)

@@ -16,7 +16,7 @@ from ..backend.device import on_host
 _FEWEST_NODES = 400
 _DENSEST = 1 / 8
 _DISTANCES_AT_ONCE = 1 << 28
-MOST_DISTANCES = 1 << 36
+_MOST_DISTANCES = 1 << 36
 
 
 def sparse_path_totals(graphs: Tensor) -> Tensor | None:
@@ -39,9 +39,9 @@ def path_totals(rows: Tensor, columns: Tensor, n: int) -> tuple[int, int]:
     starts = [node for node in range(n) if neighbours[node]]
     components = _breadth_first(neighbours, starts)
     largest = max(map(len, components), default=1)
-    if len(starts) * largest > MOST_DISTANCES:
+    if len(starts) * largest > _MOST_DISTANCES:
         raise ValueError(
-            f"the nodes times those of the largest component must be at most {MOST_DISTANCES}, "
+            f"the nodes times those of the largest component must be at most {_MOST_DISTANCES}, "
             f"but got {len(starts)} and {largest}"
         )
     # All components use the same columns: one stands for the node of that rank in each.

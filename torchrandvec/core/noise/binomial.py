@@ -22,7 +22,7 @@ KERNEL_LIMIT = 2.0**32
 # By Hoeffding's bound, a draw is this many `sqrt(count)` from its mean with chance below 1e-30.
 _BRACKET = 6.0
 # `_narrowed` ends by inverting a distribution function that is known at so many counts.
-_WINDOW = 64
+_WINDOW = 32
 _INVERTED_AT_ONCE = 1 << 16
 
 Binomial = Callable[[Tensor, Tensor, Generator | None], Tensor]
@@ -97,7 +97,7 @@ def _narrowed(bound: float, count: Tensor, chance: Tensor, generator: Generator 
     The draw is the number of `count` uniforms below `chance`. A round draws the order statistic
     whose rank is the mean, from two gamma draws. That leaves to count, up or down from this rank,
     the uniforms between it and `chance`: a binomial whose mean is about the root of the last.
-    After the rounds it exceeds `_WINDOW` with a chance below 1e-16.
+    After the rounds it exceeds `_WINDOW` with a chance below 1e-19.
     """
     known, sign = torch.zeros_like(count), torch.ones_like(count)
     for _ in range(num_rounds(bound)):

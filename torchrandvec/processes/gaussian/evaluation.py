@@ -96,7 +96,7 @@ class Evaluation:
 
     def posterior(self) -> tuple[Tensor, Tensor]:
         """The mean and the covariance matrix."""
-        require_room_to_factor(self._shape_of(self.points), self.points)
+        require_room_to_factor(self.variance_shape, self.points)
         matrix = self.covariance(self.points, self.points)
         if not self.conditioned:
             return self.prior_mean, matrix
@@ -126,15 +126,16 @@ class Evaluation:
         """The number of inputs and observations."""
         return self.points.shape[-2] + (self.observed.points.shape[-2] if self.conditioned else 0)
 
-    def _shape_of(self, points: Tensor) -> Size:
-        """That of the variances at `points`. A batch of means or values shares one matrix."""
-        shapes = {name: self.shapes[name] for name in self._kernel._hyperparameters()}
-        return broadcast_shapes({**shapes, "times": points.shape[:-2]}) + points.shape[-2:-1]
+    @property
+    def variance_shape(self) -> Size:
+        """That of the variances alone: a batch of means or values shares one covariance."""
+        shapes = {k: v for k, v in self.shapes.items() if not k.startswith(("mean", "values"))}
+        return broadcast_shapes(shapes) + self.points.shape[-2:-1]
 
     def _whitened_observations(self) -> tuple[Tensor, Tensor]:
         """The factor `L` of their covariance, and `inverse(L)` times their residuals."""
         points, residual, noise, nugget = self.observed
-        require_room_to_factor(self._shape_of(points), points)
+        require_room_to_factor(points.shape[:-1], points)
         matrix = add_to_diagonal(self.covariance(points, points), noise + nugget)
         tril = factor(matrix, self._validate)
         return tril, whiten(tril, residual)

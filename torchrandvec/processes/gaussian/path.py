@@ -153,7 +153,7 @@ def _dense(
 ) -> tuple[Tensor, DenseCovariance | DeferredCovariance]:
     """The mean, and the covariance with `extra` on its diagonal."""
     count = at.points.shape[-2]
-    if count <= _EAGER_POINTS or at.batch_shape.numel() * count**2 <= _EAGER_NUMBERS:
+    if count <= _EAGER_POINTS or at.variance_shape.numel() * count <= _EAGER_NUMBERS:
         mean, matrix = at.posterior()
         return mean, DenseCovariance(factor(add_to_diagonal(matrix, extra), validate))
     mean, variance = at.moments()
