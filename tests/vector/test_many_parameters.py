@@ -12,6 +12,7 @@ from benchmarks.costs import Meter
 from tests.support.cases import covariance, seeded
 from tests.support.tf32 import TF32
 from torchrandvec.core.backend.device import accelerator_path
+from torchrandvec.core.linalg import pairwise
 
 ROWS, SETS, SIZE = 600, 200, 48
 each_path = pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
@@ -22,12 +23,15 @@ def noise(*shape):
 
 
 TRIL = torch.linalg.cholesky(covariance(SIZE))
+TIMES = [i**1.5 / 8 for i in range(1, SIZE + 1)]
 LAWS = {
     "normal": (lambda p: rv.MultivariateNormal(p, scale_tril=TRIL.to(p)), 1e3 + noise(SETS, SIZE)),
     "t": (lambda p: rv.MultivariateStudentT(p[..., 0], p, TRIL.to(p)), 3 + noise(SETS, SIZE)),
     "dirichlet": (rv.Dirichlet, 0.5 + noise(SETS, SIZE)),
     "sharp dirichlet": (rv.Dirichlet, 1e6 + 1e3 * noise(SETS, SIZE)),
     "multinomial": (lambda p: rv.Multinomial(60, p), noise(SETS, SIZE)),
+    "motion": (lambda p: rv.BrownianMotion(TIMES, p, p), 1 + noise(SETS)),
+    "bridge": (lambda p: rv.BrownianBridge(TIMES, 1, 2, p), 1 + noise(SETS)),
     "erdos_renyi": (lambda p: rv.ErdosRenyi(8, p), noise(SETS)),
     "blocks": (lambda p: rv.StochasticBlockModel(range(8), (p + p.mT) / 2), noise(SETS, 8, 8)),
     "labels": (
@@ -56,17 +60,32 @@ def test_scores_take_the_memory_of_their_table(build, parameters, path):
         assert_close(slopes[k].double(), slope, rtol=1e-3, atol=1e-4 * slope.abs().max().item())
 
 
-@pytest.mark.parametrize(
-    "build", [lambda p: rv.Dirichlet(1e12 * p), lambda p: rv.Multinomial(10**12, p)]
-)
-def test_float64_keeps_its_digits_at_huge_counts_in_bounded_memory(build):
-    parameters = (1 + 1e-6 * noise(50, SIZE)).requires_grad_()
-    x = build(parameters[0]).sample((ROWS, 1), generator=seeded())
+def process(kernel):
+    return lambda p: rv.GaussianProcess(kernel(p[..., 0], p[..., 1]), p[..., 2])(TIMES, 0.1)
+
+
+IN_BLOCKS = {
+    "dirichlet": lambda p: rv.Dirichlet(1e12 + 1e6 * p),
+    "multinomial": lambda p: rv.Multinomial(10**12, 1e6 + p),
+    "bridge": lambda p: rv.BrownianBridge(TIMES, *p.unbind(-1)[:3], interval=(0, 50)),
+    "markov": process(rv.kernels.Exponential),
+    "dense": process(rv.kernels.SquaredExponential),
+}
+
+
+@pytest.mark.parametrize("build", IN_BLOCKS.values(), ids=IN_BLOCKS)
+def test_scores_that_are_no_product_are_exact_in_bounded_memory(build, monkeypatch):
+    monkeypatch.setattr(pairwise, "BLOCK_ELEMENTS", 1 << 17)
+    parameters = (1 + noise(20, SIZE)).requires_grad_()
+    x = build(parameters[0]).sample((1000, 1), generator=seeded())
+    law = build(parameters)
     with Meter() as meter:
-        scores = build(parameters).log_prob(x)
-        scores.sum().backward()
-    assert meter.peak < 4 * SIZE * scores.nbytes
-    assert_close(scores[:, 7], build(parameters[7]).log_prob(x[:, 0]), rtol=1e-9, atol=0)
+        scores = law.log_prob(x)
+        slopes = torch.autograd.grad(scores[:, 7].sum(), parameters)
+    assert meter.peak < SIZE * scores.nbytes
+    expected = build(parameters[7]).log_prob(x[:, 0])
+    assert_close(scores[:, 7], expected, rtol=1e-9, atol=0)
+    assert_close(slopes, torch.autograd.grad(expected.sum(), parameters), rtol=1e-6, atol=1e-7)
 
 
 def test_far_values_of_a_heavy_tail_under_many_parameters():

@@ -57,8 +57,9 @@ class RandomGraph(Distribution):
         """Refuse a stack of matrices of this shape before anything is allocated."""
         if max(1, shape.numel()) * self.num_nodes**2 > self.max_entries:
             raise ValueError(
-                f"dense adjacency matrices must hold at most max_entries = {self.max_entries} "
-                f"numbers in all, but got shape {tuple(shape + self._event_shape)}: {self._advice}"
+                "dense adjacency matrices must fit in memory, so they must hold at most "
+                f"max_entries = {self.max_entries} numbers in all, "
+                f"but got shape {tuple(shape + self._event_shape)}: {self._advice}"
             )
         size = shape.numel() * self.num_nodes**2 * self._like.element_size()
         require_memory("dense adjacency matrices", size, self._like, self._advice)

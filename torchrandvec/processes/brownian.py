@@ -1,6 +1,7 @@
 """Brownian motion and the Brownian bridge, in time linear in the number of points."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from ..core.backend.memory import require_memory
 from ..core.backend.numbers import converted, is_rounded
 from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.linalg.block_scores import score_in_blocks
 from ..core.parameters import TensorLike, as_tensors
 from ..core.validation import require_finite, require_shape, require_that
 from .supports import Pinned, differences, extend
@@ -95,11 +97,17 @@ class BrownianLaw(Distribution):
         z = noise.normal((*shape, moving.shape[-1]), moving, generator)
         return (z * (moving / weights)).cumsum(-1)
 
-    def _increments_log_prob(self, increments: Tensor, drift: Tensor) -> Tensor:
+    def _scored(
+        self, form: Callable[..., Tensor], batch: Size, value: Tensor, *others: Tensor
+    ) -> Tensor:
+        """The log density from `form(value, gaps, weights, *others)`, the quadratic form.
+
+        `batch` is that over which its passes over the path are repeated.
+        """
         moving, weights = self._weights
-        centred = torch.addcmul(increments, drift[..., None], self._gaps, value=-1)
-        z = centred * (moving * weights / self._scale[..., None])
-        return -0.5 * z.square().sum(-1) - self._normalizer()[1]
+        tensors = self._gaps, moving * weights, *others
+        quadratic = score_in_blocks(form, batch, value, *tensors)
+        return -0.5 * quadratic / self._scale.square() - self._normalizer()[1]
 
     def _require_rising(self, expected: str) -> None:
         gaps = self._gaps
@@ -164,7 +172,11 @@ class BrownianMotion(BrownianLaw):
         return torch.addcmul(self._mean, self._scale[..., None], path)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return self._increments_log_prob(differences(value), self._drift)
+        def form(value: Tensor, gaps: Tensor, weights: Tensor, drift: Tensor) -> Tensor:
+            return _increment_form(differences(value), gaps, weights, drift)
+
+        batch = self._parameter_shape if self._times.dim() > 1 else Size()
+        return self._scored(form, batch, value, self._drift)
 
 
 class BrownianBridge(BrownianLaw):
@@ -272,11 +284,33 @@ class BrownianBridge(BrownianLaw):
         return torch.addcmul(self._mean, self._scale[..., None], bridge)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        # The ends stand in for the points that they fix, so that the gradient reaches them.
-        value = torch.where(self._clock == self._first[..., None], self._start[..., None], value)
-        value = torch.where(self._clock == self._last[..., None], self._end[..., None], value)
-        slope = (self._end - self._start) / self._span
-        return self._increments_log_prob(extend(value, self._start, self._end).diff(), slope)
+        at_start, at_end = (self._clock == each[..., None] for each in (self._first, self._last))
+
+        def form(
+            value: Tensor, gaps: Tensor, weights: Tensor, start: Tensor, end: Tensor
+        ) -> Tensor:
+            # The ends stand in for the points that they fix, so that the gradient reaches them.
+            value = torch.where(at_start, start[..., None], value)
+            value = torch.where(at_end, end[..., None], value)
+            return _increment_form(extend(value, start, end).diff(), gaps, weights)
+
+        shared = self._gaps.dim() == 1 and self._start.numel() == self._end.numel() == 1
+        batch = Size() if shared else self._parameter_shape
+        return self._scored(form, batch, value, self._start, self._end)
+
+
+def _increment_form(
+    increments: Tensor, gaps: Tensor, weights: Tensor, drift: Tensor | None = None
+) -> Tensor:
+    """The weighted squares of the increments about `drift`, or about the path's own slope.
+
+    Only the last term meets `drift`, so a batch of drifts costs no more passes over the path.
+    """
+    span = gaps.sum(-1)
+    slope = (increments * weights.sign()).sum(-1) / span.masked_fill(span == 0, 1)
+    centred = torch.addcmul(increments, slope[..., None], gaps, value=-1)
+    form = (centred * weights).square().sum(-1)
+    return form if drift is None else form + span * (slope - drift).square()
 
 
 def _unrounded(times: Tensor, *ends: Tensor) -> tuple[Tensor, ...]:

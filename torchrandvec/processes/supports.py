@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import torch
 from torch import Size, Tensor
 from torch.distributions import constraints as stock
+from torch.nn.functional import pad
 
 from ..core.backend.memory import require_memory
 from ..core.constraints import Constraint, OpenUnitCube, ProductSupport
@@ -120,11 +121,21 @@ class Pinned(Constraint):
         self.gaps, self.start, self.end = gaps.detach(), start, end
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
-        path = extend(value, self.start, self.end).detach()
-        still = path.diff().abs() <= tolerance * path.abs().amax(-1, keepdim=True)
+        value, count = value.detach(), value.shape[-1]
+        still = self.gaps <= 0
+        # The ends are compared apart, so that a batch of them does not copy every path.
+        miss = pad(value.diff().abs() * still[..., 1:count], (1, 0)).amax(-1)
+        size = value.abs().amax(-1)
+        for place, end in self._ends():
+            miss = torch.maximum(miss, (value[..., place] - end).abs() * still[..., place])
+            size = torch.maximum(size, end.abs())
         ends = "its start" if self.end is None else "its start and its end"
         phrase = f"a path that meets {ends} and has one value at each time"
-        return {phrase: (still | (self.gaps > 0)).all(-1) & value.isfinite().all(-1)}
+        return {phrase: (miss <= tolerance * size) & value.isfinite().all(-1)}
+
+    def _ends(self) -> list[tuple[int, Tensor]]:
+        ends = ((0, self.start), (-1, self.end))
+        return [(place, end.detach()) for place, end in ends if end is not None]
 
     def measure(self) -> Hashable:
         fixed = frozenset((self.gaps == 0).sum(-1).flatten().tolist())
@@ -133,8 +144,10 @@ class Pinned(Constraint):
     def surely_holds(self, value: Tensor) -> bool:
         if self.gaps.dim() > 1:
             return False
-        path, tied = extend(value, self.start, self.end), (self.gaps == 0).nonzero()[:, 0]
-        return torch.equal(path[..., tied], path[..., tied + 1])
+        tied = (self.gaps[1 : value.shape[-1]] == 0).nonzero()[:, 0]
+        return torch.equal(value[..., tied], value[..., tied + 1]) and all(
+            self.gaps[place] > 0 or (value[..., place] == end).all() for place, end in self._ends()
+        )
 
 
 class EventTimes(Constraint):

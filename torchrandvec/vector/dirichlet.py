@@ -13,7 +13,8 @@ from ..core.backend.device import known_true
 from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, once_per_call
 from ..core.linalg import row_sums
-from ..core.linalg.log_sums import cancels_safely, log_weights, score_in_blocks, weighted_logs
+from ..core.linalg.block_scores import score_in_blocks
+from ..core.linalg.log_sums import cancels_safely, log_weights, weighted_logs
 from ..core.noise import gamma
 from ..core.parameters import Shape, TensorLike, as_tensors
 from ..core.validation import require, require_shape
@@ -131,7 +132,10 @@ class Dirichlet(Distribution, pyro.distributions.Dirichlet):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         (a, constant, is_textbook), x = self._density_terms, value.double()
-        kernel = _textbook_kernel(x, a) if is_textbook else score_in_blocks(_centred_kernel, x, a)
+        if is_textbook:
+            kernel = _textbook_kernel(x, a)
+        else:
+            kernel = score_in_blocks(_centred_kernel, self._parameter_shape, x, a)
         return (kernel + constant).to(value.dtype)
 
 

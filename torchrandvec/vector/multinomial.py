@@ -7,7 +7,8 @@ from torch.distributions import constraints as stock
 
 from ..core.distribution import Distribution, Parameter, once_per_call
 from ..core.linalg import row_sums
-from ..core.linalg.log_sums import cancels_safely, log_weights, score_in_blocks, weighted_logs
+from ..core.linalg.block_scores import score_in_blocks
+from ..core.linalg.log_sums import cancels_safely, log_weights, weighted_logs
 from ..core.noise import binomial
 from ..core.parameters import TensorLike, as_tensor_like, as_tensors, exactly_one
 from ..core.validation import require_shape, require_that, validating
@@ -147,7 +148,8 @@ class Multinomial(Distribution, pyro.distributions.Multinomial):
             log_ways = (n + 1).lgamma() - row_sums((x + 1).lgamma())
             result = log_ways + weighted_logs(x, self._logits)
         else:  # independent Poisson counts, given their total
-            surprise = score_in_blocks(_total_surprise, x, self._probs, self._logits)
+            batch = self._weights.shape[:-1]
+            surprise = score_in_blocks(_total_surprise, batch, x, self._probs, self._logits)
             result = _factorial_remainder(n) - surprise
         return result.to(value.dtype)
 

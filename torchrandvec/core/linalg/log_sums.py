@@ -1,12 +1,9 @@
 """Sums of weights times logarithms, the kernel of every law of counts or shares."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from ..backend.device import known_true
-from .pairwise import crossed, score_pairs
 from .products import row_sums
 
 # Up to this total weight, terms of size `n log n` lose less than 1e-10 to float64's rounding.
@@ -16,14 +13,6 @@ _DIRECT_UP_TO = 2e4
 def cancels_safely(total: Tensor, dtype: torch.dtype) -> bool:
     """Whether float64 sums with this total weight keep every digit that a `dtype` result shows."""
     return dtype == torch.float32 or known_true(lambda: total <= _DIRECT_UP_TO, total)
-
-
-def score_in_blocks(score: Callable[..., Tensor], value: Tensor, *parameters: Tensor) -> Tensor:
-    """`score` of vectors where a product would not do, in the memory of its result."""
-    shapes = value.shape[:-1], parameters[0].shape[:-1]
-    if not crossed(*shapes):
-        return score(value, *parameters)
-    return score_pairs(None, score, value, *parameters, shapes=shapes, cost=4 * value.shape[-1])
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
@@ -12,6 +13,7 @@ from ...core.backend.deferred import Deferred
 from ...core.backend.device import known_true
 from ...core.calls import public_call
 from ...core.distribution import Distribution, Parameter, comparable
+from ...core.linalg.block_scores import score_in_blocks
 from ...core.parameters import TensorLike
 from ...core.validation import require, require_shape, validating
 from ...vector.normal import MultivariateNormal
@@ -144,8 +146,20 @@ class GaussianPath(Distribution):
         return (self._loc + self._covariance.draw(shape, generator)).to(self._like.dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        log_det, quadratic = self._covariance.terms(value.double() - self._loc)
-        return (-0.5 * (quadratic + log_det + self.event_shape[0] * _LOG_TWO_PI)).to(value.dtype)
+        covariance = self._covariance
+        if isinstance(covariance, DeferredCovariance):
+            covariance = DenseCovariance(covariance.factor())
+        is_dense = isinstance(covariance, DenseCovariance)
+        fields = ("tril",) if is_dense else ("rate", "variance", "nugget", "gaps")
+
+        def energy(value: Tensor, loc: Tensor, *tensors: Any) -> Tensor:
+            rebuilt = covariance._replace(**dict(zip(fields, tensors)))
+            log_det, quadratic = rebuilt.terms(value - loc)
+            return log_det + quadratic
+
+        tensors = self._loc, *(getattr(covariance, name) for name in fields)
+        total = score_in_blocks(energy, self._parameter_shape, value.double(), *tensors)
+        return (-0.5 * (total + self.event_shape[0] * _LOG_TWO_PI)).to(value.dtype)
 
 
 def _dense(
