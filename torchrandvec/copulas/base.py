@@ -164,7 +164,7 @@ class Copula(CubeDistribution):
         return self._expanded(torch.where(diagonal, 1.0, entries), 2)
 
     def _transform(
-        self, name: str, points: TensorLike, transform: Callable[["Copula", Tails], Tails]
+        self: C, name: str, points: TensorLike, transform: Callable[[C, Tails], Tails]
     ) -> Tensor:
         law, points = self._align_with(name, points)
         shape = self._require_rows(name, points, self._dim)
@@ -173,7 +173,7 @@ class Copula(CubeDistribution):
         moved = law._in_float64(lambda law, u: transform(law, Tails.of(u)).probability, points)
         return inside(moved).expand(*shape, self._dim)
 
-    def _in_float64(self, function: Callable[["Copula", Tensor], Tensor], u: Tensor) -> Tensor:
+    def _in_float64(self: C, function: Callable[[C, Tensor], Tensor], u: Tensor) -> Tensor:
         """`function(law, u)`, which maps rows to rows, in float64 and in blocks."""
         law = (self if u.dtype == torch.float64 else self._widened())._for_one_call()
         outer = u.shape[: max(0, u.dim() - 1 - len(self._parameter_shape))]

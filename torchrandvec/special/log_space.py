@@ -20,8 +20,8 @@ from .tails import Tails
 
 # Beside `exp(NEGLIGIBLE)`, 1 is below rounding in either dtype.
 NEGLIGIBLE = 40.0
-_LARGEST_EXPONENT = {torch.float32: 80.0, torch.float64: 700.0}
-_CAP = {torch.float32: 30.0, torch.float64: 300.0}
+_BEFORE_OVERFLOW = {torch.float32: 80.0, torch.float64: 700.0}
+_LARGEST_EXPONENT = {torch.float32: 30.0, torch.float64: 300.0}
 # From here on, the digits that `exp(y) - 1` loses are not magnified by dividing by the scale.
 _PLAIN_FROM = 0.5
 # Below this many numbers, a route with fewer exponentials but more operations is no faster.
@@ -61,12 +61,12 @@ def log_depth(tails: Tails) -> Tensor:
 
 def tails_of_log_depth(z: Tensor) -> Tails:
     """The inverse of `log_depth`."""
-    return Tails(-z.clamp_max(_LARGEST_EXPONENT[z.dtype]).exp(), log_upper_tail(z))
+    return Tails(-z.clamp_max(_BEFORE_OVERFLOW[z.dtype]).exp(), log_upper_tail(z))
 
 
 def log_upper_tail(z: Tensor) -> Tensor:
     """`log(1 - exp(-exp(z)))`, which is `log(1 - p)` at the log depth `z`."""
-    largest = _LARGEST_EXPONENT[z.dtype]
+    largest = _BEFORE_OVERFLOW[z.dtype]
     return _linear_far_below(lambda z: -complement_depth(z.clamp_max(largest).exp()), z)
 
 
@@ -89,7 +89,7 @@ def log1p_scaled_exp(scale: Tensor, z: Tensor) -> Tensor:
     """`log(1 + scale exp(z))` for `scale >= 0`, with its derivatives at `scale = 0` too."""
 
     def in_scale(value: Tensor, scale: Tensor, z: Tensor) -> Tensor:
-        return (z - value).clamp_max(_LARGEST_EXPONENT[z.dtype] / 2).exp()
+        return (z - value).clamp_max(_BEFORE_OVERFLOW[z.dtype] / 2).exp()
 
     def in_z(value: Tensor, scale: Tensor, z: Tensor) -> Tensor:
         return -(-value).expm1()
@@ -176,7 +176,7 @@ def as_divisor(scale: Tensor) -> Tensor:
 
 def largest_exponent(like: Tensor) -> float:
     """An exponent beside whose power 1 is negligible, and whose power can still be squared."""
-    return _CAP[like.dtype]
+    return _LARGEST_EXPONENT[like.dtype]
 
 
 def excess_over_largest_exponent(exponents: Tensor) -> Tensor | None:

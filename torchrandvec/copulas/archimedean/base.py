@@ -8,7 +8,7 @@ from torch import Generator, Size, Tensor
 
 from ...core import noise
 from ...core.backend.device import needs_grad
-from ...core.cpu.columns import by_columns
+from ...core.cpu.long_axis import longest_innermost
 from ...core.distribution import Parameter, once_per_call
 from ...core.linalg.pairwise import crossed, score_pairs, side_by_side
 from ...core.parameters import TensorLike, as_count, as_tensors
@@ -73,7 +73,7 @@ class ArchimedeanCopula(Copula):
     @classmethod
     def _fit(cls: type[A], tails: Tails, dtype: torch.dtype, validate_args: bool | None) -> A:
         dim, origin = tails.log_lower.shape[-1], cls._generator_class.independent_at
-        tails, limit = Tails(*map(by_columns, tails)), _LARGEST_FITTED_THETA - origin
+        tails, limit = Tails(*map(longest_innermost, tails)), _LARGEST_FITTED_THETA - origin
 
         def likelihood(strength: Tensor) -> Tensor:
             psi = cls._generator_class(origin + strength[..., None, None], dim)
@@ -142,7 +142,7 @@ class ArchimedeanCopula(Copula):
         if self._is_large_mixture(tails.log_lower):
             both = side_by_side(*tails)
             return self._score_mixture(lambda psi, x: psi.log_density(Tails(*x.chunk(2, -1))), both)
-        return self._psi.log_density(Tails(*map(by_columns, tails))).squeeze(-1)
+        return self._psi.log_density(Tails(*map(longest_innermost, tails))).squeeze(-1)
 
     def _is_large_mixture(self, rows: Tensor) -> bool:
         """Whether autograd would keep the powers of many rows under each of several `theta`."""
@@ -189,7 +189,7 @@ class ArchimedeanCopula(Copula):
         if self.dim == 1:
             return tails
         psi = self._psi
-        log_sum, *steps = psi.log_inverse(Tails(*map(by_columns, tails))).split(1, -1)
+        log_sum, *steps = psi.log_inverse(Tails(*map(longest_innermost, tails))).split(1, -1)
         falls = [psi.log_fall(1, log_sum, steps[0])]
         for order in range(2, self.dim):
             log_sum = log_add_exp(log_sum, steps[order - 2])
@@ -205,7 +205,7 @@ class ArchimedeanCopula(Copula):
     def _inverse_rosenblatt(self, tails: Tails) -> Tails:
         if self.dim == 1:
             return tails
-        tails = Tails(*map(by_columns, tails))
+        tails = Tails(*map(longest_innermost, tails))
         first = slice_tails(tails, 0, 1)
         return join_tails(first, self._continued(first, log_depth(slice_tails(tails, 1))))
 

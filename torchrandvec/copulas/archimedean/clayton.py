@@ -8,6 +8,7 @@ from ...core import noise
 from ...core.backend.derivatives import attach_slopes
 from ...core.backend.device import known_true
 from ...core.linalg import row_sums
+from ...core.parameters import TensorLike
 from ...special.log_space import (
     as_divisor,
     complement_depth,
@@ -123,6 +124,12 @@ class ClaytonCopula(ArchimedeanCopula):
         terms = (self.dim - j) * theta / (1 + j * theta) - torch.log1p(j * theta)
         return self._expanded(terms.sum(-1))
 
+    def rosenblatt(self, u: TensorLike) -> Tensor:
+        return self._transform("u", u, ClaytonCopula._rosenblatt_by_depths)
+
+    def inverse_rosenblatt(self, w: TensorLike) -> Tensor:
+        return self._transform("w", w, ClaytonCopula._inverse_by_depths)
+
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         return inside(self._draw_logs(shape, generator).exp())
 
@@ -133,18 +140,17 @@ class ClaytonCopula(ArchimedeanCopula):
         return _tails_at(-self._draw_logs(shape, generator))
 
     def _draw_logs(self, shape: Size, generator: Generator | None) -> Tensor:
-        """`log u`, as `_inverse_rosenblatt` gives it, in far fewer operations with its gradient."""
+        """`log u`, as `_inverse_by_depths` gives it, in far fewer operations with its gradient."""
         log_w = noise.uniform(shape + self.event_shape, self._theta, generator).neg_().log1p_()
         theta = self._theta[..., None]
         log_u = _inverted(theta.detach(), log_w)
         return attach_slopes(log_u, (theta, _slope_in_theta), (log_w, _no_slope))
 
-    # Coordinate `j` raises `-log C` by an exponential step of rate `1 + j theta`, whatever came
-    # before. Depths are enough for that in float64; in float32 the upper tail would underflow.
+    def _rosenblatt_by_depths(self, tails: Tails) -> Tails:
+        """Coordinate `j` raises `-log C` by an exponential step of rate `1 + j theta`.
 
-    def _rosenblatt(self, tails: Tails) -> Tails:
-        if self._theta.dtype != torch.float64:
-            return super()._rosenblatt(tails)
+        This is twice as fast as the general way, but only its lower tail is free of underflow.
+        """
         height, exponentials = self._theta.new_zeros(()), []
         for j, depth in enumerate((-tails.log_lower).unbind(-1)):
             step = _rise(depth - height, depth, self._theta)
@@ -152,9 +158,7 @@ class ClaytonCopula(ArchimedeanCopula):
             exponentials.append((1 + j * self._theta) * step)
         return _tails_at(torch.stack(exponentials, -1))
 
-    def _inverse_rosenblatt(self, tails: Tails) -> Tails:
-        if self._theta.dtype != torch.float64:
-            return super()._inverse_rosenblatt(tails)
+    def _inverse_by_depths(self, tails: Tails) -> Tails:
         theta = self._theta[..., None]
         steps = tails.log_lower / (-1 - counting(self.dim, theta) * theta)
         return _tails_at(_rise(steps.cumsum(-1), steps, theta))

@@ -9,7 +9,7 @@ from torch.distributions import constraints as stock
 from ...core import noise
 from ...core.backend.device import needs_grad
 from ...core.backend.tables import gauss_legendre
-from ...core.cpu.columns import by_columns
+from ...core.cpu.long_axis import longest_innermost
 from ...core.linalg import row_sums
 from ...core.parameters import TensorLike, as_count
 from ...special.log_space import (
@@ -123,7 +123,7 @@ class FrankGenerator(ArchimedeanGenerator):
         # With `f = complement_depth`, `t` is the sum of `f(theta u) - f(theta)`, and `-log z` is
         # `t + f(theta)`. Where all of these are tiny, so is `1 - z`, and it scales with them.
         whole = theta + torch.finfo(theta.dtype).eps ** 2
-        exponents = whole * by_columns(u)
+        exponents = whole * longest_innermost(u)
         excess = excess_over_largest_exponent(exponents.detach().amin(-1, keepdim=True))
         if excess is not None:
             exponents, whole = exponents - excess, whole - excess

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints as stock
 
 from ...core.backend.tables import Table, kept_per_size
-from ...core.cpu.columns import by_columns
+from ...core.cpu.long_axis import longest_innermost
 from ...core.linalg import row_sums
 from ...special.log_space import (
     complement_depth,
@@ -108,7 +108,7 @@ class GumbelGenerator(ArchimedeanGenerator):
         return self._log_density(-row_sums(tails.log_lower, keepdim=True), log_depth(tails))
 
     def log_density_at(self, u: Tensor) -> Tensor:
-        depths = by_columns(u).log().neg_()
+        depths = longest_innermost(u).log().neg_()
         return self._log_density(row_sums(depths, keepdim=True), depths.log())
 
     def log_fall(self, order: Order, log_start: Tensor, log_step: Tensor) -> Tensor:

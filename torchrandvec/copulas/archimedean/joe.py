@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import constraints as stock
 
 from ...core.backend.tables import Table
-from ...core.cpu.columns import by_columns
+from ...core.cpu.long_axis import longest_innermost
 from ...core.linalg import row_sums
 from ...special.log_space import (
     complement_depth,
@@ -114,7 +114,7 @@ class JoeGenerator(ArchimedeanGenerator):
         return self._log_density(tails.log_upper)
 
     def log_density_at(self, u: Tensor) -> Tensor:
-        return self._log_density(torch.log1p(-by_columns(u)))
+        return self._log_density(torch.log1p(-longest_innermost(u)))
 
     def log_fall(self, order: Order, log_start: Tensor, log_step: Tensor) -> Tensor:
         """At order 1 the fall is the step, plus `share` times the growth of `log(1 - h)`."""
