@@ -162,3 +162,16 @@ def test_a_marginal_is_the_cdf_with_the_other_coordinates_at_one(family):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(rv.ClaytonCopula(2.0, 3))
+
+
+@for_families
+def test_a_conditional_law_integrates_out_and_fills_its_missing_coordinates(family):
+    law, row = family(double(1.7)), double([U[0], math.nan, U[3]])
+    masked = rv.NanMasked(law.condition(1, U[1]))
+    expected = law.marginal([0, 1, 3]).log_prob([U[0], U[1], U[3]])  # one coordinate is uniform
+    assert_right(masked.log_prob(row), expected)
+    assert_right(masked.distribution._marginal((2, 0)).log_prob([U[3], U[0]]), expected)
+    filled = masked.impute(row.expand(1000, 3), generator=seeded())
+    whole = torch.cat([double([U[1]]).expand(1000, 1), filled[:, [0, 2, 1]]], -1)
+    w = law.marginal([1, 0, 3, 2]).rosenblatt(whole)
+    assert stats.kstest(w[:, 3].numpy(), "uniform").pvalue > 1e-4

@@ -223,5 +223,6 @@ def _reflected(theta: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
 def _probability(theta: Tensor, growth: Tensor, excess: Tensor | None) -> Tensor:
     """`psi(t)` for `theta >= 0`, from `growth = expm1(t) exp(excess)`."""
     floor = (-theta if excess is None else excess - theta).exp()
-    result = log1p_over(log_mean_decay(theta).exp() / (growth + floor), theta)
+    # The second derivative of a quotient would overflow.
+    result = log1p_over(log_mean_decay(theta).exp() * (growth + floor).reciprocal(), theta)
     return result if excess is None else torch.addcdiv(result, excess, theta.clamp_min(1))
