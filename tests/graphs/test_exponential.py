@@ -13,6 +13,7 @@ import torchrandvec as rv
 from tests.graphs.exact import all_graphs, assert_law, assert_simple, matrix
 from tests.support.cases import seeded
 from tests.support.laws import assert_mean
+from tests.support.mock_device import second_device
 from tests.support.values import assert_right
 
 NAMES = ["edges", "triangles", "2-stars", "3-stars"]
@@ -149,3 +150,9 @@ def test_chains_that_mix_give_none_and_leave_the_stream_alone(n, coefficients):
 def test_chains_that_cannot_finish_are_refused():
     with pytest.raises(ValueError, match="at most max_work"):
         rv.ExponentialRandomGraph(30_000, [-9, 0.1], NAMES[:2]).sample()
+
+
+def test_the_warning_comes_on_a_device_too():
+    with second_device() as device, pytest.warns(RuntimeWarning, match="still disagree"):
+        coefficients = torch.tensor([-3, 1.85]).to(device)
+        rv.ExponentialRandomGraph(7, coefficients, NAMES[:2], sweeps=2).sample()

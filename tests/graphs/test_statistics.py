@@ -13,6 +13,7 @@ import torchrandvec as rv
 from benchmarks.costs import Meter
 from tests.graphs.exact import all_graphs
 from tests.support.cases import seeded
+from tests.support.mock_device import second_device
 from tests.support.values import assert_right
 from torchrandvec.core.backend.device import accelerator_path
 from torchrandvec.core.cpu import path_lengths
@@ -174,3 +175,9 @@ def test_a_sparse_matrix_is_validated(matrix, message):
     for function in (rv.graphs.density, rv.ErdosRenyi(2, 0.5).log_prob):
         with pytest.raises(ValueError, match=message):
             function(sparse.csr_array(matrix))
+
+
+def test_a_scipy_matrix_follows_the_parameters_to_a_device():
+    with second_device() as device:
+        law = rv.StochasticBlockModel([0, 1], torch.tensor([[0.5, 0.2], [0.2, 0.5]]).to(device))
+        assert_right(law.log_prob(sparse.csr_array([[0, 1], [1, 0]])).cpu(), np.log(0.2))

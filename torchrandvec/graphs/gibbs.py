@@ -19,12 +19,13 @@ def independently(generator: Generator | None) -> Decide:
 
 
 def in_pairs(generator: Generator) -> Decide:
-    """The second half of the chains has the random numbers of the first."""
+    """The second half of the chains has the random numbers of the first, from a CPU generator."""
+    like = torch.empty((), device=generator.device)
 
     def decide(log_odds: Tensor) -> Tensor:
         halves = log_odds.unflatten(-1, (2, -1))
-        levels = fine_uniform(halves[..., :1, :].shape, log_odds, generator)
-        return (levels < halves.sigmoid()).flatten(-2)
+        levels = fine_uniform(halves[..., :1, :].shape, like, generator)
+        return (levels.to(halves.device, non_blocking=True) < halves.sigmoid()).flatten(-2)
 
     return decide
 

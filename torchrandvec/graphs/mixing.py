@@ -33,8 +33,8 @@ def run_from_both_ends(
     """Summaries `(2, pairs, ...)` of the chains' last graphs, for a batch of `empty` graphs."""
     pairs = min(max(_ENTRIES // empty.numel(), _FEWEST_PAIRS), _MOST_PAIRS)
     ends = torch.stack([empty, empty + 1 - identity_like(empty)])[:, None]
-    # A stream of its own leaves the caller's alone, and gives one law one verdict.
-    decide = gibbs.in_pairs(torch.Generator(empty.device).manual_seed(0))
+    # A stream of its own leaves the caller's alone, and gives one law one verdict on any device.
+    decide = gibbs.in_pairs(torch.Generator().manual_seed(0))
 
     def block(start: int, stop: int) -> Tensor:
         graphs = ends.expand(2, stop - start, *empty.shape)

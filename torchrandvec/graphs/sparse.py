@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.backend.numbers import marked
 from ..core.parameters import as_tensors
 from ..core.validation import require_all
 
@@ -81,4 +82,5 @@ def as_sparse_graph(name: str, matrix: Any) -> SparseGraph | None:
     matrix = matrix.to_sparse_coo().coalesce()
     (values,) = as_tensors(**{name: matrix.values()})
     rows, columns = matrix.indices()[:, values != 0]
-    return SparseGraph(rows, columns, values[values != 0], shape[0])
+    values = values[values != 0]
+    return SparseGraph(rows, columns, marked(values) if from_scipy else values, shape[0])
