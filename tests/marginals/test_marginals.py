@@ -10,6 +10,7 @@ from scipy import stats
 from torch.distributions import transforms
 from torch.testing import assert_close
 
+import torchrandvec as rv
 from torchrandvec.core.backend.device import accelerator_path
 from torchrandvec.marginals import lookup
 from torchrandvec.special.tails import Tails
@@ -113,6 +114,7 @@ def test_continuous_laws_agree_with_scipy(name, dtype):
     if dtype == torch.float64:
         expected = wide(oracle.logcdf(x.numpy())), wide(oracle.logsf(x.numpy()))
         assert_close(tuple(lookup.tails(law, x)), expected, rtol=1e-8, atol=1e-10)
+        assert_close(lookup.log_prob(law, x), wide(oracle.logpdf(x.numpy())))
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
@@ -165,6 +167,20 @@ def test_a_quantile_that_rounds_to_an_edge_keeps_finite_tails(name, dtype):
     x = lookup.quantile(law, Tails.of_log_odds(wide([-50.0, 50.0]).to(dtype)))
     assert law.support.check(x).all()
     assert lookup.tails(law, x).log_odds.isfinite().all()
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_a_missing_value_or_an_edge_leaves_the_marginals_own_density(name):
+    a, b = (wide(value, requires_grad=True) for value in (A, B))
+    law = CONTINUOUS[name][0](a, b)
+    joint = rv.NanMasked(rv.CopulaDistribution(rv.FrankCopula(wide(3.0)), law))
+    ends = [wide(0.0) + edge for edge in lookup.edges(law)]
+    ends = [x.detach() for x in ends if x.isfinite() and law.support.check(x)]
+    for x in [lookup.typical(law, a), *ends]:
+        got, own = joint.log_prob([x, math.nan]), lookup.log_prob(law, x)
+        assert_close(got, own.nan_to_num(-math.inf, math.inf, -math.inf))
+        slopes = torch.autograd.grad(got, [a, b], retain_graph=True, materialize_grads=True)
+        assert torch.stack(slopes).isfinite().all()
 
 
 @pytest.mark.parametrize("name", DISCRETE)

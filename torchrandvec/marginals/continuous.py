@@ -134,6 +134,10 @@ class _GeneralizedPareto(_LocationScale):
         ratio = torch.where(small, 1 + t * (1 / 2 + t * (1 / 6 + t / 24)), large.expm1() / large)
         return -tails.log_upper * ratio
 
+    def log_prob(self, law: Any, x: Tensor) -> Tensor:
+        # torch's own compares the concentration with a float32 zero, which fails in float64.
+        return (1 + law.concentration) * self.tails(law, x).log_upper - law.scale.log()
+
     def typical(self, law: Any, like: Tensor) -> Tensor:
         return Rule.typical(self, law, like)  # `loc` is an edge
 

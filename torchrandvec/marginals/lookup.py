@@ -14,7 +14,6 @@ from torch import distributions as stock
 from torch.distributions import Distribution
 
 from ..core.backend.derivatives import attach_slopes, first_order
-from ..core.stock.casting import moved
 from ..core.stock.inspection import is_discrete, require_scalar_law
 from ..core.storage import tensors_in
 from ..special.tails import Tails
@@ -53,11 +52,7 @@ def edges(law: Distribution) -> tuple[Tensor | float, Tensor | float]:
 
 def log_prob(law: Distribution, x: Tensor) -> Tensor:
     """`law.log_prob` without its check of `x`, which would be one more wait for a device."""
-    law = _unchecked(law)
-    if isinstance(law, stock.TransformedDistribution):
-        # A Jacobian can underflow float32 where the density does not.
-        return moved(law, torch.float64).log_prob(x.double()).to(x.dtype)
-    return law.log_prob(x)
+    return _rule(law).log_prob(_unchecked(law), x)
 
 
 def require_quantile(name: str, law: Any) -> None:

@@ -3,8 +3,11 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.distributions import TransformedDistribution
 
+from ..core.stock.casting import moved
 from ..core.stock.inspection import bounds_of, support_of
 from ..special.tails import Tails
 
@@ -17,6 +20,12 @@ class Rule:
 
     def quantile(self, law: Any, tails: Tails) -> Tensor:
         raise NotImplementedError
+
+    def log_prob(self, law: Any, x: Tensor) -> Tensor:
+        if isinstance(law, TransformedDistribution):
+            # A Jacobian can underflow float32 where the density does not.
+            return moved(law, torch.float64).log_prob(x.double()).to(x.dtype)
+        return law.log_prob(x)
 
     def edges(self, law: Any) -> tuple[Tensor | float, Tensor | float]:
         """The two ends of the support."""

@@ -33,7 +33,7 @@ class _Normal(Family):
         # The regression cancels as many digits as the scale matrix's condition number has.
         factor = ObservedFactor(law._scale_tril.double(), observed)
         centred = torch.where(observed, value.double() - law._loc, 0.0)
-        z = self.spread(law, factor, centred, observed, generator)
+        z = self.spherical_noise(law, factor.whiten(centred), observed.sum(-1), generator)
         return (factor.complete(centred, z) + law._loc).to(value.dtype)
 
     def typical(self, law: Any) -> Tensor:
@@ -43,16 +43,11 @@ class _Normal(Family):
         """The log density of `count` standard coordinates, less the normal's constant."""
         return _squares(whitened) / -2
 
-    def spread(
-        self,
-        law: Any,
-        factor: ObservedFactor,
-        centred: Tensor,
-        observed: Tensor,
-        generator: Generator | None,
+    def spherical_noise(
+        self, law: Any, whitened: Tensor, count: Tensor, generator: Generator | None
     ) -> Tensor:
-        """The spherical noise of the missing coordinates."""
-        return noise.normal(centred.shape, centred, generator)
+        """Further standard coordinates, given `count` of them."""
+        return noise.normal(whitened.shape, whitened, generator)
 
 
 class _StudentT(_Normal):
@@ -65,19 +60,13 @@ class _StudentT(_Normal):
         ratios = log_gamma_ratio(df[..., None] / 2, halves).expand(*kernel.shape, -1)
         return kernel + ratios.gather(-1, count.long().expand(kernel.shape)[..., None])[..., 0]
 
-    def spread(
-        self,
-        law: Any,
-        factor: ObservedFactor,
-        centred: Tensor,
-        observed: Tensor,
-        generator: Generator | None,
+    def spherical_noise(
+        self, law: Any, whitened: Tensor, count: Tensor, generator: Generator | None
     ) -> Tensor:
         df = law._finite_df.double().clamp_max(1e18)  # no sample can tell the law from the normal
-        log_chi_square = gamma.log_gamma((df + observed.sum(-1)) / 2, centred.shape[:-1], generator)
-        log_sum = (df / 2).log() + log1p_form(_squares, df, factor.whiten(centred))
-        stretch = ((log_sum - log_chi_square) / 2).exp()
-        return noise.normal(centred.shape, centred, generator) * stretch[..., None]
+        log_gamma = gamma.log_gamma((df + count) / 2, count.shape, generator)
+        stretch = (((df / 2).log() + log1p_form(_squares, df, whitened) - log_gamma) / 2).exp()
+        return super().spherical_noise(law, whitened, count, generator) * stretch[..., None]
 
 
 def with_family(law: Any) -> tuple[LocationScale, Family] | None:

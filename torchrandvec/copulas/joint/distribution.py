@@ -29,8 +29,7 @@ class CopulaDistribution(Distribution):
 
     Its density is `c(F(x)) prod f[j](x[j])`, and on the edge of the support the limit of that.
     Probabilities pass between the two parts as the logarithms of both tails, so points far out on
-    either side keep their exact density.
-    Gradients reach the parameters of the copula and of the marginals.
+    either side keep their exact density. Gradients reach the parameters of both parts.
 
     With discrete marginals there is no `rsample`, and `log_prob` is the copula's probability of the
     value's cell. It is provided for one discrete coordinate, or for two coordinates in all.
