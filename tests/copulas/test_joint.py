@@ -321,17 +321,19 @@ def test_marginals_of_plain_numbers_follow_their_copula():
             rv.CopulaDistribution(there.copula, dist.Exponential(torch.ones(2)))
 
 
-def test_a_further_component_of_a_mixture_costs_no_copy_of_the_data():
-    n, d = 800, 40
+def test_a_mixture_works_on_its_shared_marginals_once():
+    """What gamma marginals add to normal ones, in bytes moved, must not grow like `n K d`."""
+    n, d = 400, 30
     x = torch.rand(n, 1, d, generator=seeded()) + 0.1
 
-    def peak(components):
+    def traffic(family, components):
         factors = torch.linalg.cholesky(correlation(d).float()).repeat(components, 1, 1)
-        copula = rv.GaussianCopula(scale_tril=factors.requires_grad_())
-        law = rv.CopulaDistribution(copula, dist.Gamma(torch.tensor(2.5, requires_grad=True), 1.0))
-        return measure(lambda: law.log_prob(x).sum().backward(), warm_up=False).peak
+        marginals = family(torch.tensor(2.5, requires_grad=True), 1.0)
+        law = rv.CopulaDistribution(rv.GaussianCopula(scale_tril=factors), marginals)
+        return measure(lambda: law.log_prob(x).sum().backward(), warm_up=False).bytes
 
-    assert peak(200) - peak(100) < 100 * x.nbytes
+    few, many = (traffic(dist.Gamma, k) - traffic(dist.Normal, k) for k in (2, 100))
+    assert many < 3 * few
 
 
 def test_saturated_probabilities_keep_their_density_and_finite_gradients():
