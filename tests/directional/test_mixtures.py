@@ -131,3 +131,18 @@ def test_one_fit_for_each_row_of_weights(cls):
     assert meter.peak < weights.nbytes * 12
     point = double([1] + [0] * 11)
     assert_close(law.log_prob(point)[7], cls.fit(x, weights[7]).log_prob(point))
+
+
+@pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+def test_elliptical_scores_take_no_memory_for_each_coordinate(path):
+    loc = direction(32, 48).float().requires_grad_()
+    tril = torch.linalg.cholesky(covariance(48)).float()
+    x = torch.cat([loc.detach() + 1e-3, direction(2016, 48, seed=1).float()])[:, None]
+    law = rv.Elliptical(torch.distributions.Gamma(3.0, 1.0), loc, tril)
+    with path(), Meter() as meter:
+        scores = law.log_prob(x)
+        (slope,) = torch.autograd.grad(scores.sum(), loc)
+    assert meter.peak < 48 * scores.nbytes
+    expected = law.log_prob(x.expand(-1, 32, -1))
+    assert_close(scores, expected, rtol=1e-5, atol=1e-4)
+    assert_close(slope, torch.autograd.grad(expected.sum(), loc)[0], rtol=1e-4, atol=0.5)

@@ -8,10 +8,11 @@ from torch.distributions import constraints as stock
 from torch.distributions import register_kl
 
 from ..core import constraints, linalg, noise
-from ..core.constraints import Shell, length, unit_ball
+from ..core.constraints import Shell, unit_ball
 from ..core.distribution import Distribution, Parameter, comparable
 from ..core.parameters import Device, TensorLike, as_count, as_tensors, working_dtype
 from ..core.validation import require_shape
+from .radius import radii
 from .sphere import log_sphere_area, uniform_directions
 
 
@@ -31,7 +32,7 @@ def _constant_inside(law: Distribution, value: Tensor, log_volume: Tensor | floa
     result = value[..., 0] * 0 - log_volume
     if law._validate_args:
         return result
-    inside = law.support.admits(length(law.support.whiten(value.detach())))
+    inside = law.support.admits(radii(law.support, value.detach()).detach())
     return torch.where(inside, result, result - math.inf)
 
 

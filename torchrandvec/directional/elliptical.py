@@ -8,14 +8,14 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg
-from ..core.constraints import Shell, length
+from ..core.constraints import Shell
 from ..core.distribution import Distribution, Parameter, once_per_call
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.stock.casting import moved
 from ..core.stock.inspection import is_discrete
 from ..core.stock.sampling import draw_from
 from ..core.validation import require_shape, validating
-from .radius import check_radius, radius_bounds, radius_like
+from .radius import check_radius, radii, radius_bounds, radius_like
 from .sphere import log_sphere_area, uniform_directions
 
 
@@ -94,7 +94,7 @@ class _Radial(Distribution):
                 f"this {type(self).__name__} has no density, since its radius is discrete"
             )
         shell, dim, info = self._shell, self._event_shape[0], torch.finfo(value.dtype)
-        measured = length(shell.whiten(value))
+        measured = radii(shell, value)
         # At the centre the density is a limit, 0/0 as written; the stand-in can still be squared.
         radius = torch.where(measured == 0, info.tiny ** (1 / 3), measured)
         if not self._fills_space:
