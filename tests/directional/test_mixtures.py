@@ -93,7 +93,8 @@ def test_derivatives_with_the_components_on_an_inner_axis(cls, concentration):
 
 
 @pytest.mark.parametrize("concentration", [50.0, 1e5])
-def test_one_law_scores_many_long_rows(concentration, dtype):
+def test_one_law_scores_many_long_rows(concentration, dtype, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 7)  # which leaves some rows over
     loc = direction(64).to(dtype).requires_grad_()
     law = rv.VonMisesFisher(loc, concentration)
     x = law.sample((9000,), generator=seeded()) * (1 + 4e-5)

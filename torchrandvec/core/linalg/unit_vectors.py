@@ -20,6 +20,7 @@ from .products import TALL, many_and_short, matvec, row_sums
 
 _MILD = 4  # a scale up to this times the dimension makes a product lose at most three bits
 _MOST_FEATURES = 4  # the outer products may be this many times the size of the result
+_THREADED_FROM = 1 << 18
 _GRID = 2.0**25  # products of unit vectors on this grid are exact in float64
 
 
@@ -117,10 +118,25 @@ def outer_products(vectors: Tensor) -> Tensor:
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
     if second.dim() == 1:
-        return first @ second
+        return _on_all_threads(first, second)
     if second.dim() == 2 and first.dim() > 1 and first.shape[-2] == 1:
         return first.squeeze(-2) @ second.mT.contiguous()  # both passes then suit BLAS
     return torch.einsum("...i,...i->...", first, second)
+
+
+def _on_all_threads(rows: Tensor, vector: Tensor) -> Tensor:
+    """`rows @ vector` on the host. BLAS may keep it on one thread, but shares out a batch."""
+    parts, size = torch.get_num_threads(), vector.shape[0]
+    if parts == 1 or rows.numel() < _THREADED_FROM or not rows.is_contiguous():
+        return rows @ vector
+    flat = rows.view(-1, size)
+    even = flat.shape[0] // parts * parts
+    shared = torch.bmm(
+        vector.expand(parts, 1, size), flat[:even].view(parts, even // parts, size).mT
+    ).view(-1)
+    if even < flat.shape[0]:
+        shared = torch.cat([shared, flat[even:] @ vector])
+    return shared.view(rows.shape[:-1])
 
 
 def _plain_product_serves(points: Tensor, centres: Tensor, scale: Tensor | None) -> bool:
