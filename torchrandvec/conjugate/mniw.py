@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg
 from ..core.calls import public_call
 from ..core.constraints.covariances import CoefficientsAndCovariance
-from ..core.distribution import Parameter
+from ..core.distribution import Parameter, register_divergence
 from ..core.linalg.pairwise import side_by_side
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
 from ..core.validation import require_finite, require_shape, require_that
@@ -280,4 +279,4 @@ def _unwhitened(state: State, joint: Tensor, df: Tensor) -> State:
     return State(state.loc + change, root, df, lower[..., p:])
 
 
-register_kl(MatrixNormalInverseWishart, MatrixNormalInverseWishart)(conjugate_kl)
+register_divergence(MatrixNormalInverseWishart, MatrixNormalInverseWishart)(conjugate_kl)

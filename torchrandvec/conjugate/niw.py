@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg
 from ..core.calls import public_call
-from ..core.distribution import Parameter
+from ..core.distribution import Parameter, register_divergence
 from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_tensors, broadcast_shapes, exactly_one
 from ..core.validation import require_finite, require_shape
@@ -213,4 +212,4 @@ class NormalInverseWishart(ConjugatePrior):
         return (precision * distance).add(precision.log() - LOG_2PI, alpha=-loc.shape[-1]) * -0.5
 
 
-register_kl(NormalInverseWishart, NormalInverseWishart)(conjugate_kl)
+register_divergence(NormalInverseWishart, NormalInverseWishart)(conjugate_kl)

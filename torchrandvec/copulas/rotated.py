@@ -4,8 +4,9 @@ from typing import Any
 
 import torch
 from torch import Generator, Size, Tensor
-from torch.distributions import kl_divergence, register_kl
+from torch.distributions import kl_divergence
 
+from ..core.distribution import register_divergence
 from ..core.parameters import TensorLike
 from ..special.tails import Tails
 from ..vector.coordinates import Index, as_coordinates
@@ -165,7 +166,7 @@ def require_family(family: Any) -> None:
         )
 
 
-@register_kl(RotatedCopula, RotatedCopula)
+@register_divergence(RotatedCopula, RotatedCopula)
 def _rotated_kl(p: RotatedCopula, q: RotatedCopula) -> Tensor:
     """Reflecting both laws alike leaves their divergence as it is."""
     if p.event_shape == q.event_shape and p.flip != q.flip:

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg, noise
 from ..core.constraints import Shell, unit_ball
-from ..core.distribution import Distribution, Parameter, comparable
+from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.parameters import Device, TensorLike, as_count, as_tensors, working_dtype
 from ..core.validation import require_shape
 from .radius import radii
@@ -143,7 +142,7 @@ class UniformEllipsoid(Distribution):
         return _constant_inside(self, value, self._log_volume)
 
 
-@register_kl(UniformBall, UniformBall)
+@register_divergence(UniformBall, UniformBall)
 def _kl_ball_ball(p: UniformBall, q: UniformBall) -> Tensor:
     p, q, shape = comparable(p, q)
     return p._like.new_zeros(shape)

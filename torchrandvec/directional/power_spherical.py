@@ -4,12 +4,11 @@ import math
 
 import torch
 from torch import Generator, Size, Tensor
-from torch.distributions import register_kl
 
 from ..core.backend.constants import constant
 from ..core.backend.derivatives import attach_pullbacks
 from ..core.backend.device import needs_grad
-from ..core.distribution import comparable
+from ..core.distribution import comparable, register_divergence
 from ..core.linalg.unit_vectors import squared_distances, weighted_steps
 from ..core.noise.gamma import gamma
 from ..special.stirling import digamma_difference, log_gamma_ratio
@@ -141,7 +140,7 @@ def _pull_concentration(
     return grad * (slope - _restored(value, loc, k, *saved)[0].log1p())
 
 
-@register_kl(UniformSphere, PowerSpherical)
+@register_divergence(UniformSphere, PowerSpherical)
 def _kl_uniform_power(p: UniformSphere, q: PowerSpherical) -> Tensor:
     p, q, shape = comparable(p, q)
     concentration = q._concentration.double()

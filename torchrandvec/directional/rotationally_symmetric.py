@@ -4,12 +4,11 @@ import warnings
 
 from torch import Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import constraints
 from ..core.backend.device import known_true
 from ..core.constraints.base import all_near_one
-from ..core.distribution import Distribution, Parameter, comparable
+from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.linalg.unit_vectors import squared_norms, takes_a_product
 from ..core.parameters import TensorLike, as_tensors
 from .sphere import UniformSphere, log_sphere_area
@@ -108,7 +107,7 @@ def _warn_of_a_column(loc: Tensor, concentration: Tensor, batch_shape: tuple[int
         )
 
 
-@register_kl(RotationallySymmetric, UniformSphere)
+@register_divergence(RotationallySymmetric, UniformSphere)
 def _kl_symmetric_uniform(p: RotationallySymmetric, q: UniformSphere) -> Tensor:
     p, q, shape = comparable(p, q)
     return (log_sphere_area(q.dim) - p._entropy()).to(p._like.dtype).expand(shape)

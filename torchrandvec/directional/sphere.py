@@ -4,11 +4,10 @@ import math
 
 import torch
 from torch import Generator, Size, Tensor
-from torch.distributions import register_kl
 
 from ..core import constraints, noise
 from ..core.backend.constants import constant
-from ..core.distribution import Distribution, comparable
+from ..core.distribution import Distribution, comparable, register_divergence
 from ..core.parameters import Device, Shape, as_count, working_dtype
 from .vectors import from_coordinates, norm
 
@@ -96,7 +95,7 @@ class UniformSphere(Distribution):
         return value[..., 0] * 0 - log_sphere_area(self.dim)
 
 
-@register_kl(UniformSphere, UniformSphere)
+@register_divergence(UniformSphere, UniformSphere)
 def _kl_uniform_uniform(p: UniformSphere, q: UniformSphere) -> Tensor:
     p, q, shape = comparable(p, q)
     return p._like.new_zeros(shape)

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import constraints
 from ..core.constraints import log_stiefel_volume, special_orthogonal
-from ..core.distribution import Distribution, comparable
+from ..core.distribution import Distribution, comparable, register_divergence
 from ..core.noise.haar import draw_frames
 from ..core.parameters import Device, as_count, working_dtype
 
@@ -126,7 +125,7 @@ class UniformOrthogonal(_UniformFrame):
         return special_orthogonal if self.special else constraints.stiefel
 
 
-@register_kl(_UniformFrame, _UniformFrame)
+@register_divergence(_UniformFrame, _UniformFrame)
 def _kl_uniform_uniform(p: _UniformFrame, q: _UniformFrame) -> Tensor:
     p, q, shape = comparable(p, q)
     divergence = math.inf if q.special and not p.special else q._log_volume - p._log_volume

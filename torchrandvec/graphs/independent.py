@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import torch
 from torch import Generator, Size, Tensor
-from torch.distributions import register_kl
 from torch.nn.functional import pad
 
 from ..core.calls import public_call
 from ..core.cpu.blocks import block_rows
-from ..core.distribution import comparable
+from ..core.distribution import comparable, register_divergence
 from ..core.linalg.log_sums import log_weights, weighted_logs
 from ..core.parameters import TensorLike
 from .base import RandomGraph, fine_uniform
@@ -95,7 +94,7 @@ def bernoulli_log_prob(present: Tensor, absent: Tensor, probs: Tensor) -> Tensor
     return weighted_logs(present, log_weights(probs)) + weighted_logs(absent, log_absent)
 
 
-@register_kl(IndependentEdgeGraph, IndependentEdgeGraph)
+@register_divergence(IndependentEdgeGraph, IndependentEdgeGraph)
 @public_call
 def _kl(p: IndependentEdgeGraph, q: IndependentEdgeGraph) -> Tensor:
     p, q, shape = comparable(p, q)

@@ -4,9 +4,9 @@ import math
 
 import torch
 from torch import Generator, Size, Tensor
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg
+from ..core.distribution import register_divergence
 from ..core.linalg.pairwise import side_by_side
 from ..special.stirling import log_gamma_ratio
 from .bartlett import BartlettLaw, bartlett_kl
@@ -121,5 +121,5 @@ class InverseWishartCholesky(FactorLaw, InverseWishartBase):
         return mean, _chi_moments(excess)[1] / excess.square()
 
 
-register_kl(WishartCholesky, WishartCholesky)(bartlett_kl)
-register_kl(InverseWishartCholesky, InverseWishartCholesky)(bartlett_kl)
+register_divergence(WishartCholesky, WishartCholesky)(bartlett_kl)
+register_divergence(InverseWishartCholesky, InverseWishartCholesky)(bartlett_kl)

@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg
+from ..core.distribution import register_divergence
 from ..core.linalg import triangular
 from ..core.parameters import TensorLike
 from .bartlett import BartlettLaw, bartlett_kl
@@ -88,4 +88,4 @@ class InverseWishart(InverseWishartBase):
         return constraints.symmetric.surely_holds(value)
 
 
-register_kl(InverseWishart, InverseWishart)(bartlett_kl)
+register_divergence(InverseWishart, InverseWishart)(bartlett_kl)

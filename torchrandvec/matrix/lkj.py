@@ -3,11 +3,16 @@
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.distribution import (
+    Distribution,
+    Parameter,
+    comparable,
+    once_per_call,
+    register_divergence,
+)
 from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..special.multigamma import multigamma_remainder, multigamma_remainder_slope
@@ -180,8 +185,8 @@ class LKJCholesky(LKJBase):
         return self._factor_log_prob(value)
 
 
-@register_kl(LKJ, LKJ)
-@register_kl(LKJCholesky, LKJCholesky)
+@register_divergence(LKJ, LKJ)
+@register_divergence(LKJCholesky, LKJCholesky)
 @public_call
 def _kl(p: LKJBase, q: LKJBase) -> Tensor:
     p, q, shape = comparable(p, q)

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg, noise
 from ..core.calls import public_call
-from ..core.distribution import comparable, once_per_call
+from ..core.distribution import comparable, once_per_call, register_divergence
 from ..core.linalg import distances
 from ..core.linalg.mapped_factor import mapped_factor
 from ..core.linalg.pairwise import score_pairs
@@ -198,7 +197,7 @@ def _terms_of_many_scales(
     return distances.quadratic_terms(value.flatten(-2), whitener, loc.flatten(-2))
 
 
-@register_kl(MatrixNormal, MatrixNormal)
+@register_divergence(MatrixNormal, MatrixNormal)
 @public_call
 def _kl(p: MatrixNormal, q: MatrixNormal) -> Tensor:
     p, q, shape = comparable(p, q)

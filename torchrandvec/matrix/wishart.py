@@ -3,9 +3,9 @@
 import pyro.distributions
 import torch
 from torch import Generator, Tensor
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg
+from ..core.distribution import register_divergence
 from ..core.linalg.mapped_factor import mapped_factor
 from ..core.parameters import Shape, TensorLike
 from ..core.validation import require_shape
@@ -116,8 +116,8 @@ def _from_stock(law: torch.distributions.Wishart) -> Wishart:
     return Wishart(law.df, scale_tril=law.scale_tril, validate_args=False)
 
 
-@register_kl(Wishart, Wishart)
-@register_kl(Wishart, torch.distributions.Wishart)
-@register_kl(torch.distributions.Wishart, Wishart)
+@register_divergence(Wishart, Wishart)
+@register_divergence(Wishart, torch.distributions.Wishart)
+@register_divergence(torch.distributions.Wishart, Wishart)
 def _kl(p: torch.distributions.Wishart, q: torch.distributions.Wishart) -> Tensor:
     return bartlett_kl(_from_stock(p), _from_stock(q))

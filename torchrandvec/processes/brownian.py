@@ -7,14 +7,19 @@ from typing import Any
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import noise
 from ..core.backend.device import known_true
 from ..core.backend.memory import require_memory
 from ..core.backend.numbers import converted, is_rounded
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.distribution import (
+    Distribution,
+    Parameter,
+    comparable,
+    once_per_call,
+    register_divergence,
+)
 from ..core.linalg.block_scores import score_in_blocks
 from ..core.parameters import TensorLike, as_tensors
 from ..core.validation import require_finite, require_shape, require_that
@@ -330,7 +335,7 @@ def _named_ends(interval: Any) -> dict[str, TensorLike]:
     return {"interval[0]": first, "interval[1]": last}
 
 
-@register_kl(BrownianLaw, BrownianLaw)
+@register_divergence(BrownianLaw, BrownianLaw)
 @public_call
 def _brownian_kl(p: BrownianLaw, q: BrownianLaw) -> Tensor:
     """The sum of the expected divergences of each point given the one before it."""

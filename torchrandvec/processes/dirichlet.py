@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import kl_divergence, register_kl
+from torch.distributions import kl_divergence
 from torch.nn.functional import logsigmoid
 
 from ..core import noise
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable
+from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.parameters import Shape, TensorLike, as_count, as_tensors
 from ..core.stock.inspection import like_of, support_of
 from ..core.validation import require_shape
@@ -134,7 +134,7 @@ class DirichletProcess(Distribution):
         return self.num_atoms * alpha.log() + sticks + atoms
 
 
-@register_kl(DirichletProcess, DirichletProcess)
+@register_divergence(DirichletProcess, DirichletProcess)
 @public_call
 def _dirichlet_process_kl(p: DirichletProcess, q: DirichletProcess) -> Tensor:
     p, q, shape = comparable(p, q)

@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import noise, storage
 from ..core.backend import private_torch
@@ -17,7 +16,13 @@ from ..core.backend.memory import require_memory
 from ..core.backend.tables import gauss_legendre
 from ..core.backend.tracing import uncompiled
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.distribution import (
+    Distribution,
+    Parameter,
+    comparable,
+    once_per_call,
+    register_divergence,
+)
 from ..core.linalg.log_sums import log_weights, weighted_logs
 from ..core.parameters import TensorLike, as_count, as_tensor_like, as_tensors, broadcast_shapes
 from ..core.validation import require, require_all
@@ -291,7 +296,7 @@ def _xlogy(x: Tensor, y: Tensor) -> Tensor:
     return weighted_logs(x.to(y.dtype)[..., None], log_weights(y)[..., None])
 
 
-@register_kl(PoissonProcess, PoissonProcess)
+@register_divergence(PoissonProcess, PoissonProcess)
 @public_call
 def _poisson_kl(p: PoissonProcess, q: PoissonProcess) -> Tensor:
     if p._function is not None or q._function is not None:

@@ -5,12 +5,11 @@ import functools
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import noise
 from ..core.backend.device import known_true
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable
+from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..special.stirling import digamma_difference, log_gamma_ratio
 from .supports import Seating
@@ -83,7 +82,7 @@ class ChineseRestaurant(Distribution):
         return log_prob.to(value.dtype)
 
 
-@register_kl(ChineseRestaurant, ChineseRestaurant)
+@register_divergence(ChineseRestaurant, ChineseRestaurant)
 @public_call
 def _restaurant_kl(p: ChineseRestaurant, q: ChineseRestaurant) -> Tensor:
     p, q, shape = comparable(p, q)

@@ -3,11 +3,11 @@
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import kl_divergence, register_kl
+from torch.distributions import kl_divergence
 
 from ..core import noise
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable
+from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.linalg.log_sums import log_weights
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..core.stock.inspection import like_of, support_of
@@ -79,7 +79,7 @@ class RandomWalk(Distribution):
         return sequence_log_prob(self.step, self.support.steps(value))
 
 
-@register_kl(RandomWalk, RandomWalk)
+@register_divergence(RandomWalk, RandomWalk)
 @public_call
 def _walk_kl(p: RandomWalk, q: RandomWalk) -> Tensor:
     p, q, shape = comparable(p, q)

@@ -6,12 +6,17 @@ import pyro.distributions
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core.backend.derivatives import attach_slopes
 from ..core.backend.device import known_true
 from ..core.calls import public_call
-from ..core.distribution import Distribution, Parameter, comparable, once_per_call
+from ..core.distribution import (
+    Distribution,
+    Parameter,
+    comparable,
+    once_per_call,
+    register_divergence,
+)
 from ..core.linalg import row_sums
 from ..core.linalg.block_scores import score_in_blocks
 from ..core.linalg.log_sums import cancels_safely, log_weights, weighted_logs
@@ -182,7 +187,7 @@ def _remainder_slope(a: Tensor) -> Tensor:
     return multigamma_remainder_slope(a, 1)
 
 
-@register_kl(Dirichlet, Dirichlet)
+@register_divergence(Dirichlet, Dirichlet)
 @public_call
 def _dirichlet_kl(p: Dirichlet, q: Dirichlet) -> Tensor:
     def gap(a: Tensor, b: Tensor) -> Tensor:

@@ -5,11 +5,10 @@ import math
 import pyro.distributions
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ..core import constraints, linalg, noise
 from ..core.calls import public_call
-from ..core.distribution import comparable, once_per_call
+from ..core.distribution import comparable, once_per_call, register_divergence
 from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_tensors, exactly_one
 from ..core.validation import require_shape
@@ -97,7 +96,7 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
         return self._moved(loc, scale_tril)
 
 
-@register_kl(MultivariateNormal, MultivariateNormal)
+@register_divergence(MultivariateNormal, MultivariateNormal)
 @public_call
 def _normal_kl(p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
     p, q, shape = comparable(p, q)

@@ -5,11 +5,10 @@ from collections.abc import Callable
 
 import torch
 from torch import Generator, Size, Tensor
-from torch.distributions import register_kl
 
 from ...core import linalg, noise
 from ...core.calls import public_call
-from ...core.distribution import comparable
+from ...core.distribution import comparable, register_divergence
 from ...core.linalg import triangular
 from ...core.linalg.observed import ObservedFactor
 from ...core.parameters import TensorLike, as_tensors
@@ -167,7 +166,7 @@ class GaussianCopula(EllipticalCopula):
         return chance_along
 
 
-@register_kl(GaussianCopula, GaussianCopula)
+@register_divergence(GaussianCopula, GaussianCopula)
 @public_call
 def _gaussian_kl(p: GaussianCopula, q: GaussianCopula) -> Tensor:
     """That of the two normal laws, since one map takes both to the cube."""

@@ -1,11 +1,16 @@
 """The Bingham distribution."""
 
 from torch import Generator, Size, Tensor
-from torch.distributions import register_kl
 
 from ...core import constraints, linalg
 from ...core.backend.derivatives import attach_pullbacks
-from ...core.distribution import Distribution, Parameter, comparable, once_per_call
+from ...core.distribution import (
+    Distribution,
+    Parameter,
+    comparable,
+    once_per_call,
+    register_divergence,
+)
 from ...core.linalg.kept_eigh import KeptEigh
 from ...core.linalg.unit_vectors import quadratic_forms
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
@@ -144,21 +149,21 @@ def _pull_draws(grad: Tensor, matrix: Tensor, axes: Tensor, gaps: Tensor, local:
     return (axes @ in_eigenbasis @ axes.mT).to(matrix.dtype)
 
 
-@register_kl(Bingham, Bingham)
+@register_divergence(Bingham, Bingham)
 def _kl_bingham_bingham(p: Bingham, q: Bingham) -> Tensor:
     p, q, shape = comparable(p, q)
     entropy, moment = p._spectrum.entropy_and_second_moment()
     return (q._cross_entropy(moment) - entropy).to(p._like.dtype).expand(shape)
 
 
-@register_kl(Bingham, UniformSphere)
+@register_divergence(Bingham, UniformSphere)
 def _kl_bingham_uniform(p: Bingham, q: UniformSphere) -> Tensor:
     p, q, shape = comparable(p, q)
     entropy = p._spectrum.entropy_and_second_moment()[0]
     return (log_sphere_area(q.dim) - entropy).to(p._like.dtype).expand(shape)
 
 
-@register_kl(UniformSphere, Bingham)
+@register_divergence(UniformSphere, Bingham)
 def _kl_uniform_bingham(p: UniformSphere, q: Bingham) -> Tensor:
     p, q, shape = comparable(p, q)
     moment = linalg.identity_like(q._like).double() / p.dim

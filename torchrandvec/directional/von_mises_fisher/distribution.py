@@ -2,11 +2,10 @@
 
 import torch
 from torch import Generator, Size, Tensor
-from torch.distributions import register_kl
 
 from ...core.backend.derivatives import attach_pullbacks, attach_slopes
 from ...core.backend.device import needs_grad
-from ...core.distribution import comparable
+from ...core.distribution import comparable, register_divergence
 from ...core.linalg.unit_vectors import squared_distances, weighted_steps, weighted_sums
 from ...core.parameters import TensorLike
 from ...core.validation import require_that, validating
@@ -143,7 +142,7 @@ def _solve_concentration(dim: int, length: Tensor, spread: Tensor) -> Tensor:
     return attach_slopes(concentration, (spread, lambda k, _: -1 / ratio_slope(order, k)))
 
 
-@register_kl(RotationallySymmetric, VonMisesFisher)
+@register_divergence(RotationallySymmetric, VonMisesFisher)
 def _kl_symmetric_vmf(p: RotationallySymmetric, q: VonMisesFisher) -> Tensor:
     p, q, shape = comparable(p, q)
     apart = squared_distances(unit(p._loc.double()), unit(q._loc.double()))
@@ -151,7 +150,7 @@ def _kl_symmetric_vmf(p: RotationallySymmetric, q: VonMisesFisher) -> Tensor:
     return (q._cross_entropy(mean_versine) - p._entropy()).to(p._like.dtype).expand(shape)
 
 
-@register_kl(UniformSphere, VonMisesFisher)
+@register_divergence(UniformSphere, VonMisesFisher)
 def _kl_uniform_vmf(p: UniformSphere, q: VonMisesFisher) -> Tensor:
     p, q, shape = comparable(p, q)
     return (q._cross_entropy(1.0) - log_sphere_area(p.dim)).to(p._like.dtype).expand(shape)

@@ -5,10 +5,15 @@ import math
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ...core import constraints, linalg
-from ...core.distribution import Distribution, Parameter, comparable, once_per_call
+from ...core.distribution import (
+    Distribution,
+    Parameter,
+    comparable,
+    once_per_call,
+    register_divergence,
+)
 from ...core.parameters import TensorLike, as_data, as_tensors
 from ...core.validation import require, require_shape, require_that, validating
 from ...directional.bingham import Bingham
@@ -130,20 +135,20 @@ class MatrixFisher(Distribution):
         return log_normalizer - linalg.diagonal(form).mean(-1)
 
 
-@register_kl(MatrixFisher, MatrixFisher)
+@register_divergence(MatrixFisher, MatrixFisher)
 def _kl_fisher_fisher(p: MatrixFisher, q: MatrixFisher) -> Tensor:
     p, q, shape = comparable(p, q)
     return torch.distributions.kl_divergence(p._bingham, q._bingham).expand(shape)
 
 
-@register_kl(MatrixFisher, UniformOrthogonal)
+@register_divergence(MatrixFisher, UniformOrthogonal)
 def _kl_fisher_uniform(p: MatrixFisher, q: UniformOrthogonal) -> Tensor:
     p, q, shape = comparable(p, q)
     entropy, _ = p._bingham._spectrum.entropy_and_second_moment()
     return (q._log_volume - _LOG_MEASURE_RATIO - entropy).to(p._like.dtype).expand(shape)
 
 
-@register_kl(UniformOrthogonal, MatrixFisher)
+@register_divergence(UniformOrthogonal, MatrixFisher)
 def _kl_uniform_fisher(p: UniformOrthogonal, q: MatrixFisher) -> Tensor:
     p, q, shape = comparable(p, q)
     if not p.special:

@@ -6,13 +6,12 @@ from typing import Any
 
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
-from torch.distributions import register_kl
 
 from ...core import linalg
 from ...core.backend.deferred import Deferred
 from ...core.backend.device import known_true
 from ...core.calls import public_call
-from ...core.distribution import Distribution, Parameter, comparable
+from ...core.distribution import Distribution, Parameter, comparable, register_divergence
 from ...core.linalg.block_scores import score_in_blocks
 from ...core.parameters import TensorLike
 from ...core.validation import require, require_shape, validating
@@ -198,7 +197,7 @@ def _markov(
     return covariance, nugget
 
 
-@register_kl(GaussianPath, GaussianPath)
+@register_divergence(GaussianPath, GaussianPath)
 @public_call
 def _path_kl(p: GaussianPath, q: GaussianPath) -> Tensor:
     if p._like.dtype != q._like.dtype:  # without calling a float32 mean function again
