@@ -17,7 +17,8 @@ def betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> Tensor:
     """`P(X <= x)` for `X ~ Beta(a, b)`: the integral of `t^(a-1) (1-t)^(b-1) / B(a, b)` up to `x`.
 
     Args:
-        a, b: positive shapes.
+        a: the first shape, positive.
+        b: the second shape, positive.
         x: points from 0 to 1.
 
     Example:
@@ -33,7 +34,8 @@ def betaincinv(a: TensorLike, b: TensorLike, p: TensorLike) -> Tensor:
     """The `x` with `betainc(a, b, x) = p`.
 
     Args:
-        a, b: positive shapes.
+        a: the first shape, positive.
+        b: the second shape, positive.
         p: probabilities from 0 to 1.
 
     Example:
