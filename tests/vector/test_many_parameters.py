@@ -2,9 +2,11 @@
 
 import contextlib
 
+import numpy as np
 import pytest
 import torch
 from pyro import distributions as dist
+from scipy import stats
 from torch.testing import assert_close
 
 import torchrandvec as rv
@@ -120,3 +122,21 @@ def test_an_impossible_component_leaves_the_gradient_of_a_mixture_finite(build, 
         (slopes,) = torch.autograd.grad(scores.logsumexp(0), p)
     assert scores[0] == -torch.inf and slopes[0] == 0
     assert_close(slopes, *torch.autograd.grad(build(p[1]).log_prob(value), p))
+
+
+@each_path
+@pytest.mark.parametrize("far", [1e7, 1e10, 1e18])
+@pytest.mark.parametrize("factors", [(), (8,)], ids=["one scale", "many"])
+def test_a_far_component_does_not_spoil_the_others(path, far, factors):
+    x, loc = noise(600, 1, 2).float(), torch.ones(8, 2)
+    loc[-1, 0] = far
+    eye = torch.eye(2).expand(*factors, 2, 2)
+    expected = dist.Normal(1.0, 1.0).log_prob(x).sum(-1).expand(-1, 7)
+    with path():
+        assert_close(rv.MultivariateNormal(loc, eye).log_prob(x)[:, :-1], expected)
+        matrix = rv.MatrixNormal(loc[..., None], eye, torch.eye(1))
+        assert_close(matrix.log_prob(x[..., None])[:, :-1], expected)
+        values = torch.cat([x[..., None, :], torch.eye(2).expand(600, 1, 2, 2)], -2)
+        scores = rv.NormalInverseWishart(loc, 1.0, 4.0, eye).log_prob(values)[:, :-1]
+    of_covariance = stats.invwishart.logpdf(np.eye(2), 4, np.eye(2))
+    assert_close(scores, expected + of_covariance)

@@ -11,7 +11,6 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ..core import constraints, linalg, noise
-from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable
 from ..core.linalg import triangular
 from ..core.linalg.distances import centre_of
@@ -253,8 +252,9 @@ class ConjugatePrior(Distribution):
         rows, factor = _rows_and_factor(value)
         loc, root = cls._as_matrices(loc, precision)
         (count, dim), precision = loc.shape[-2:], root @ root.mT
-        weights = linalg.diagonal(precision).repeat_interleave(dim, -1)
-        centre = centre_of(loc.flatten(-2), weights).view(count, dim)
+        typical = df[..., None] / scale_tril.square().sum(-1)  # of the inverse covariance
+        weights = linalg.diagonal(precision)[..., None] * typical[..., None, :]
+        centre = centre_of(loc.flatten(-2), weights.flatten(-2)).view(count, dim)
         rows, loc = rows - centre, loc - centre
         inverse, *others = InverseWishart._features(factor)
         pulled, moved = rows @ inverse.unflatten(-1, (dim, dim)), precision @ loc
@@ -282,7 +282,6 @@ def _rows_and_factor(value: Tensor) -> tuple[Tensor, Tensor]:
     return rows, triangular.cholesky(covariance)
 
 
-@public_call
 def conjugate_kl(p: ConjugatePrior, q: ConjugatePrior) -> Tensor:
     """KL(p || q) within one family."""
     p, q, shape = comparable(p, q)

@@ -8,6 +8,8 @@ from .factors import INVERT_UP_TO, invert_lower, solve_lower
 from .pairwise import crossed, score_pairs, side_by_side
 from .products import as_columns, many_and_short, matvec, row_sums, squared
 
+_HARMLESS_DEVIATIONS = 1e4  # from the centre; their square rounds by 1e-8
+
 
 def mahalanobis(tril: Tensor, vectors: Tensor, loc: Tensor | None = None) -> Tensor:
     """The quadratic form `(v - loc)' inverse(tril tril') (v - loc)`; batch axes broadcast.
@@ -49,12 +51,19 @@ def quadratic_terms(vectors: Tensor, whitener: Tensor, loc: Tensor) -> tuple[Ten
     return features, ((affine.mT @ affine)[..., rows, (rows + lag) % size] * counts).flatten(-2)
 
 
-def centre_of(loc: Tensor, weights: Tensor) -> Tensor:
-    """A constant point nearest to the locations of most weight, about which least cancels."""
+def centre_of(loc: Tensor, precisions: Tensor) -> Tensor:
+    """A constant point near the most precise locations, about which least cancels.
+
+    It serves no location much worse than the origin would, so a far one cannot spoil the others,
+    and what cancels in float64 stays below what rounding the values to float32 has cost.
+    """
     loc, weights = (
-        each.detach().reshape(-1, loc.shape[-1]) for each in torch.broadcast_tensors(loc, weights)
+        each.detach().reshape(-1, loc.shape[-1])
+        for each in torch.broadcast_tensors(loc, precisions)
     )
-    return ((loc * weights).nansum(0) / weights.nansum(0)).nan_to_num(0, 0, 0)
+    reach = torch.add(loc.abs(), weights.rsqrt(), alpha=_HARMLESS_DEVIATIONS)
+    centre = (loc * weights).nansum(0) / weights.nansum(0)
+    return centre.clamp((loc - reach).amax(0), (loc + reach).amin(0)).nan_to_num(0, 0, 0)
 
 
 def _between_pairs(tril: Tensor, vectors: Tensor, loc: Tensor, batch: Size) -> Tensor:
@@ -77,7 +86,8 @@ def _by_difference(vectors: Tensor, tril: Tensor, loc: Tensor | None) -> Tensor:
 
 
 def _under_one_factor(vectors: Tensor, tril: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
-    centre, inverse = centre_of(loc, loc.new_ones(())), invert_lower(tril)
+    inverse = invert_lower(tril)
+    centre = centre_of(loc, inverse.square().sum(-2))
     return distance_terms(matvec(inverse, vectors - centre), matvec(inverse, loc - centre))
 
 
