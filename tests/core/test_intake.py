@@ -141,3 +141,9 @@ def test_a_refusal_gives_the_index_in_the_whole_of_a_large_batch():
     for path in (contextlib.nullcontext, accelerator_path):
         with path(), pytest.raises(ValueError, match=r"at index \(599990,\)"):
             rv.ClaytonCopula(2.0).log_prob(u.double())
+
+
+def test_a_pandas_frame_of_booleans_and_numbers_is_float64():
+    frame = pd.DataFrame({"count": [1, 2, 6], "flag": [True, False, False]})
+    stats = rv.GaussianStats.from_data(frame)
+    assert_close(stats.mean, torch.tensor([3, 1 / 3], dtype=torch.float64))

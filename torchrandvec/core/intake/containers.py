@@ -40,6 +40,8 @@ def read(name: str, value: Any, allow_missing: bool = False) -> Reading:
     else:
         labels = [label for label, _ in columns]
         reading, missing = _read_table(name, columns, len(value))
+        if _mixes_booleans_in_pandas(value):
+            reading = Reading(reading.array, torch.float64)
     if missing is None or not missing.any():
         return reading
     if not allow_missing:
@@ -84,6 +86,11 @@ def _columns(value: Any) -> list[tuple[Any, Any]] | None:
     if hasattr(kind, "column_names"):
         return list(zip(value.column_names, value.columns))
     return list(value.items()) if hasattr(kind, "iterrows") else None
+
+
+def _mixes_booleans_in_pandas(frame: Any) -> bool:
+    """Such a frame converts itself to objects, and so is read in float64 as they are."""
+    return hasattr(type(frame), "iterrows") and len({each.kind == "b" for each in frame.dtypes}) > 1
 
 
 def _read_table(name: str, columns: list[tuple[Any, Any]], rows: int) -> tuple[Reading, np.ndarray]:
