@@ -8,8 +8,8 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 
 import torchrandvec as rv
-from tests.support.dispatch import OperationLog
 
+from .costs import Meter
 from .laws import PARAMETERS, build
 from .row import Setting
 from .timing import best_times, load_rows, median_times, print_header, print_row
@@ -58,14 +58,14 @@ def main():
     for row in load_rows():
         if row.needs_grad:
             work = row.work(Setting())
-            calls |= {row.name: work.ours, **work.peers}
+            calls |= {row.name: work.ours}
     calls["NIW model, d 3: one gradient under NUTS"] = nuts_gradient()
     times = median_times(calls, 7)
     print_header("Call", "Operations", "ms")
     for name, call in calls.items():
-        with OperationLog() as log:
+        with Meter() as meter:
             call()
-        print_row(name, str(len(log.operations)), f"{1e3 * times[name]:.2f}")
+        print_row(name, str(meter.ops.total()), f"{1e3 * times[name]:.2f}")
     print()
     print_validation_costs()
 

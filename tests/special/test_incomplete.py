@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import torchrandvec as rv
 from benchmarks.accuracy.special import BETA, GAMMA, STUDENT, errors
-from tests.support.dispatch import OperationLog
+from benchmarks.costs import Meter
 from tests.support.values import assert_right
 from torchrandvec.core.backend.device import accelerator_path
 
@@ -115,10 +115,12 @@ def test_the_plain_path_agrees_and_never_waits(name, device):
         return value, *torch.autograd.grad(value.sum(), arguments)
 
     expected = run()
-    with accelerator_path(), OperationLog() as log, pyro.validation_enabled(False):
-        got = run()
+    with accelerator_path(), pyro.validation_enabled(False):
+        run()  # constant tables are copied to a device once
+        with Meter() as meter:
+            got = run()
     assert_close(got, expected, rtol=1e-9, atol=1e-13)
-    assert log.synchronizations == []
+    assert not meter.waits
 
 
 @pytest.mark.parametrize(
