@@ -12,7 +12,9 @@ from torch.testing import assert_close
 import torchrandvec as rv
 from tests.support.cases import covariance, seeded
 from tests.support.laws import assert_mean
+from tests.support.tf32 import TF32
 from tests.support.values import assert_right
+from torchrandvec.core.backend.device import accelerator_path
 
 LOC = torch.tensor([1.0, -2.0, 0.5, 3.0], dtype=torch.float64)
 TRIL = torch.linalg.cholesky(covariance(4))
@@ -198,3 +200,14 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_under_tf32_an_ellipsoid_keeps_its_draws_in_high_dimension():
+    tril = torch.linalg.cholesky(covariance(40)).float()
+    law = rv.UniformEllipsoid(torch.zeros(40), tril)
+    valid = law.sample((5000,), generator=seeded())
+    with accelerator_path(), TF32():
+        x = law.sample((5000,), generator=seeded())
+        assert law.support.check(valid).all()
+    radii = torch.linalg.solve_triangular(tril.double(), x.double().T, upper=False).norm(dim=0)
+    assert radii.max() <= 1 + 1e-5

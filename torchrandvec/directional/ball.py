@@ -11,7 +11,6 @@ from ..core.constraints import Shell, unit_ball
 from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.parameters import Device, TensorLike, as_count, as_tensors, working_dtype
 from ..core.validation import require_shape
-from .radius import radii
 from .sphere import log_sphere_area, uniform_directions
 
 
@@ -31,7 +30,7 @@ def _constant_inside(law: Distribution, value: Tensor, log_volume: Tensor | floa
     result = value[..., 0] * 0 - log_volume
     if law._validate_args:
         return result
-    inside = law.support.admits(radii(law.support, value.detach()).detach())
+    inside = law.support.admits(law.support.radii(value.detach()).detach())
     return torch.where(inside, result, result - math.inf)
 
 
@@ -99,6 +98,7 @@ class UniformEllipsoid(Distribution):
 
     arg_constraints = {"loc": stock.real_vector, "scale_tril": constraints.lower_cholesky}
     has_rsample = True
+    _traces_one_size = True
 
     loc = Parameter(1)
     scale_tril = Parameter(2)

@@ -15,7 +15,7 @@ from ..core.stock.casting import moved
 from ..core.stock.inspection import is_discrete
 from ..core.stock.sampling import draw_from
 from ..core.validation import require_shape, validating
-from .radius import check_radius, radii, radius_bounds, radius_like
+from .radius import check_radius, radius_bounds, radius_like
 from .sphere import log_sphere_area, uniform_directions
 
 
@@ -94,7 +94,7 @@ class _Radial(Distribution):
                 f"this {type(self).__name__} has no density, since its radius is discrete"
             )
         shell, dim, info = self._shell, self._event_shape[0], torch.finfo(value.dtype)
-        measured = radii(shell, value)
+        measured = shell.radii(value)
         # At the centre the density is a limit, 0/0 as written; the stand-in can still be squared.
         radius = torch.where(measured == 0, info.tiny ** (1 / 3), measured)
         if not self._fills_space:
@@ -153,6 +153,7 @@ class Elliptical(_Radial):
     """
 
     arg_constraints = {"loc": stock.real_vector, "scale_tril": constraints.lower_cholesky}
+    _traces_one_size = True
 
     loc = Parameter(1)
     scale_tril = Parameter(2)

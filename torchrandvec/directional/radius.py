@@ -8,30 +8,10 @@ from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 
-from ..core.constraints import Shell, everywhere, length
-from ..core.linalg.pairwise import crossed, score_pairs
-from ..core.parameters import broadcast_shapes
+from ..core.constraints import everywhere
 from ..core.stock.inspection import bounds_of, like_of, require_scalar_law
 
 Bound: TypeAlias = Tensor | float
-
-
-def radii(shell: Shell, value: Tensor) -> Tensor:
-    """The Mahalanobis radii. Those of many values under many laws are found in blocks.
-
-    A matrix product would cancel near a centre, where the density needs the radius's logarithm.
-    """
-    loc, tril = shell.loc, shell.scale_tril
-    if loc is not None and tril is not None:
-        batch = broadcast_shapes({"loc": loc.shape[:-1], "scale_tril": tril.shape[:-2]})
-        if crossed(value.shape[:-1], batch):
-            shapes = value.shape[:-1], batch
-            return score_pairs(None, _radii, value, loc, tril, shapes=shapes, cost=loc.shape[-1])
-    return length(shell.whiten(value))
-
-
-def _radii(value: Tensor, loc: Tensor, tril: Tensor) -> Tensor:
-    return length(Shell(0.0, math.inf, loc, tril).whiten(value))
 
 
 def radius_like(radius: Any) -> Tensor:

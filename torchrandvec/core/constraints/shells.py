@@ -1,6 +1,7 @@
 """Balls, ellipsoids and the shells between two of them."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Size, Tensor
@@ -11,6 +12,7 @@ from .. import linalg
 from ..backend import private_torch
 from ..backend.device import on_host
 from ..backend.precision import full_precision
+from ..linalg.pairwise import crossed, score_pairs
 from ..parameters import Shape, broadcast_shapes
 from .base import ROUNDING, Constraint, register_map
 from .frames import StiefelTransform
@@ -53,13 +55,26 @@ class Shell(Constraint):
         value = value if self.loc is None else value - self.loc
         if self.scale_tril is None:
             return value
-        return linalg.solve_lower(self.scale_tril.to(value.dtype), value)
+        return _exactly(linalg.solve_lower, self.scale_tril, value)
 
     def place(self, white: Tensor) -> Tensor:
         """`loc + scale_tril white`."""
         if self.scale_tril is not None:
-            white = linalg.matvec(self.scale_tril.to(white.dtype), white)
+            white = _exactly(linalg.matvec, self.scale_tril, white)
         return white if self.loc is None else white + self.loc
+
+    def radii(self, value: Tensor) -> Tensor:
+        """The Mahalanobis radii. Those of many values under many shells are found in blocks.
+
+        A matrix product would cancel near a centre, where a density needs the radius's logarithm.
+        """
+        loc, tril = self.loc, self.scale_tril
+        if loc is not None and tril is not None:
+            batch = broadcast_shapes({"loc": loc.shape[:-1], "scale_tril": tril.shape[:-2]})
+            if crossed(*(shapes := (value.shape[:-1], batch))):
+                cost = loc.shape[-1]
+                return score_pairs(None, _radii, value, loc, tril, shapes=shapes, cost=cost)
+        return length(self.whiten(value))
 
     def admits(self, radius: Tensor, tolerance: float = ROUNDING) -> Tensor:
         """Whether radii are within the bounds, allowing for what `place` rounds away."""
@@ -76,9 +91,8 @@ class Shell(Constraint):
 
     @full_precision
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
-        return {
-            f"a point whose {self._phrase()}": self.admits(length(self.whiten(value)), tolerance)
-        }
+        radii = self.radii(value.detach())
+        return {f"a point whose {self._phrase()}": self.admits(radii, tolerance)}
 
     def _phrase(self) -> str:
         measure = "norm" if self.loc is None and self.scale_tril is None else "Mahalanobis radius"
@@ -91,6 +105,16 @@ class Shell(Constraint):
 
 
 unit_ball = Shell(0.0, 1.0)
+
+
+def _radii(value: Tensor, loc: Tensor, tril: Tensor) -> Tensor:
+    return length(Shell(0.0, math.inf, loc, tril).whiten(value))
+
+
+def _exactly(apply: Callable[[Tensor, Tensor], Tensor], tril: Tensor, vectors: Tensor) -> Tensor:
+    """In float64 on a device, where TF32 would move a point across the boundary."""
+    dtype = vectors.dtype if on_host(vectors) else torch.float64
+    return apply(tril.to(dtype), vectors.to(dtype)).to(vectors.dtype)
 
 
 def everywhere(condition: Tensor | bool) -> bool:
