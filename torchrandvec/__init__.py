@@ -35,7 +35,7 @@ from .missing import *
 from .processes import *
 from .vector import *
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConfigurationModel",

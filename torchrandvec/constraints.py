@@ -1,6 +1,7 @@
 """Supports and parameter domains for `pyro.param`, `biject_to` and `transform_to`."""
 
 from .core.constraints import (
+    CoefficientsAndCovariance,
     corr_cholesky,
     correlation_matrix,
     lower_cholesky,
@@ -17,6 +18,7 @@ from .core.constraints import (
 from .graphs.constraints import adjacency, multigraph_adjacency, symmetric_probabilities
 
 __all__ = [
+    "CoefficientsAndCovariance",
     "adjacency",
     "corr_cholesky",
     "correlation_matrix",

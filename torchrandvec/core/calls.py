@@ -9,12 +9,13 @@ import torch
 
 from .backend.checks import Check, open_call, settle
 from .backend.precision import full_precision
-from .backend.tracing import under_the_tracer
+from .backend.traced_sizes import under_the_tracer
 from .stock import provenance
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_PACKAGE = __name__.partition(".")[0]
 _OPERATORS = {f"__{name}__" for name in ("init", "call", "getitem", "add", "sub", "mul", "rmul")}
 
 
@@ -54,14 +55,18 @@ def _tracked(function: Any, sites: provenance.Sites, args: Any, kwargs: dict[str
 
 
 def protect_methods(cls: Any) -> None:
-    """Put `public_call` on the constructor, operators, public methods and properties of `cls`."""
+    """Put `public_call` on the constructor, operators, public methods and properties of `cls`.
+
+    A user's subclass only has autocast turned off: it may run Pyro statements or catch our errors.
+    """
+    protect = public_call if cls.__module__.partition(".")[0] == _PACKAGE else full_precision
     cls._provenance = provenance.NO_SITES
     for name, member in list(vars(cls).items()):
         if name.startswith("_") and name not in _OPERATORS:
             continue
         if isinstance(member, FunctionType):
-            setattr(cls, name, public_call(member))
+            setattr(cls, name, protect(member))
         elif isinstance(member, classmethod):
-            setattr(cls, name, classmethod(public_call(member.__func__)))
+            setattr(cls, name, classmethod(protect(member.__func__)))
         elif type(member) is property and member.fget is not None:
-            setattr(cls, name, member.getter(public_call(member.fget)))
+            setattr(cls, name, member.getter(protect(member.fget)))

@@ -11,7 +11,7 @@ from torch.distributions import register_kl
 from torch.distributions.constraints import Constraint
 
 from . import storage
-from .backend import tracing
+from .backend import traced_sizes, tracing
 from .backend.checks import expect, explained_by, open_call
 from .backend.device import needs_grad, on_host, tuned
 from .backend.memory import require_memory
@@ -55,6 +55,8 @@ class Distribution(Rebuildable, TorchDistribution):
     _temporaries = TEMPORARIES
     # Whether `_draw` loops on values, and has no gradient. A trace then runs it eagerly.
     _draws_in_a_loop = False
+    # Whether Python picks a formula or a constant by the event's size, which a trace then pins.
+    _traces_one_size = False
     _memo: dict[str, Any] | None = None
     _provenance = provenance.NO_SITES
 
@@ -91,6 +93,8 @@ class Distribution(Rebuildable, TorchDistribution):
         self._like = like
         self._batch_shape = self._parameter_shape = broadcast_shapes(shapes)
         self._event_shape = Size(event_shape)
+        if self._traces_one_size:
+            traced_sizes.pin(event_shape)
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         """Draws of shape `shape + event_shape`; the unexpanded parameters broadcast to `shape`."""
@@ -212,7 +216,7 @@ class Distribution(Rebuildable, TorchDistribution):
 
     def _sample_when_replayed(self, shape: Size, generator: Generator | None) -> Tensor:
         """Draws that a trace makes afresh, from the parameters and the sizes of each run."""
-        sizes = [torch.as_tensor(each) for each in tracing.recorded_sizes(shape)]
+        sizes = [torch.as_tensor(each) for each in traced_sizes.recorded_sizes(shape)]
 
         def draw(*tensors: Tensor) -> Tensor:
             parameters = iter(tensors[len(sizes) :])
@@ -371,4 +375,4 @@ def as_sample_shape(sample_shape: Shape) -> Size:
 
 
 def _as_size(shape: Shape) -> Size:
-    return tracing.plain_size(shape) if torch.jit.is_tracing() else Size(shape)
+    return traced_sizes.plain_size(shape) if torch.jit.is_tracing() else Size(shape)

@@ -11,9 +11,9 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ..core import noise
-from ..core.backend.constants import constant
 from ..core.backend.derivatives import attach_pullbacks
 from ..core.backend.device import needs_grad
+from ..core.backend.tables import constant
 from ..core.linalg import row_sums
 from .sphere import uniform_coordinates
 from .vectors import dot, from_coordinates, norm

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Generator, Size, Tensor
 
-from ..core.backend.constants import constant
 from ..core.backend.derivatives import attach_pullbacks
 from ..core.backend.device import needs_grad
+from ..core.backend.tables import constant
 from ..core.distribution import comparable, register_divergence
 from ..core.linalg.unit_vectors import squared_distances, weighted_steps
 from ..core.noise.gamma import gamma

@@ -24,6 +24,10 @@ class RotationallySymmetric(Distribution):
     loc = Parameter(1)
     concentration = Parameter()
 
+    @property
+    def _traces_one_size(self) -> bool:  # type: ignore[override]
+        return self._concentration.requires_grad  # its slopes keep the dimension
+
     def __init__(
         self, loc: TensorLike, concentration: TensorLike, validate_args: bool | None = None
     ) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ..core import constraints, noise
-from ..core.backend.constants import constant
+from ..core.backend.tables import constant
 from ..core.distribution import Distribution, comparable, register_divergence
 from ..core.parameters import Device, Shape, as_count, working_dtype
 from .vectors import from_coordinates, norm

@@ -6,7 +6,6 @@ import torch
 from torch import Generator, Size, Tensor
 from torch.nn.functional import pad
 
-from ..core.calls import public_call
 from ..core.cpu.blocks import block_rows
 from ..core.distribution import comparable, register_divergence
 from ..core.linalg.log_sums import log_weights, weighted_logs
@@ -95,7 +94,6 @@ def bernoulli_log_prob(present: Tensor, absent: Tensor, probs: Tensor) -> Tensor
 
 
 @register_divergence(IndependentEdgeGraph, IndependentEdgeGraph)
-@public_call
 def _kl(p: IndependentEdgeGraph, q: IndependentEdgeGraph) -> Tensor:
     p, q, shape = comparable(p, q)
     source = p._widened()

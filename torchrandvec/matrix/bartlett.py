@@ -13,7 +13,6 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg
-from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable
 from ..core.linalg import triangular
 from ..core.linalg.pairwise import score_pairs, side_by_side
@@ -183,7 +182,6 @@ def _mismatch(ratio: Tensor, log_ratio: Tensor) -> Tensor:
     return torch.add((ratio - 1) * (ratio + 1), log_ratio, alpha=-2).sum(-1)
 
 
-@public_call
 def bartlett_kl(p: BartlettLaw, q: BartlettLaw) -> Tensor:
     """KL(p || q) within one family. A matrix and its factor have the same divergence."""
     p, q, shape = comparable(p, q)

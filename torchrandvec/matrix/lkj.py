@@ -5,7 +5,6 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg
-from ..core.calls import public_call
 from ..core.distribution import (
     Distribution,
     Parameter,
@@ -187,7 +186,6 @@ class LKJCholesky(LKJBase):
 
 @register_divergence(LKJ, LKJ)
 @register_divergence(LKJCholesky, LKJCholesky)
-@public_call
 def _kl(p: LKJBase, q: LKJBase) -> Tensor:
     p, q, shape = comparable(p, q)
     gap = p._concentration.double() - q._concentration.double()

@@ -7,7 +7,6 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg, noise
-from ..core.calls import public_call
 from ..core.distribution import comparable, once_per_call, register_divergence
 from ..core.linalg import distances
 from ..core.linalg.mapped_factor import mapped_factor
@@ -116,7 +115,7 @@ class MatrixNormal(Separable):
         return self._expanded(self._entry_scales, 2)
 
     def entropy(self) -> Tensor:
-        return self._expanded(self._log_normalizer + self.event_shape.numel() / 2)
+        return self._expanded(self._log_normalizer + math.prod(self.event_shape) / 2)
 
     def affine(
         self,
@@ -156,7 +155,7 @@ class MatrixNormal(Separable):
 
     @once_per_call
     def _log_normalizer(self) -> Tensor:
-        return self._log_jacobian + self.event_shape.numel() / 2 * math.log(2 * math.pi)
+        return self._log_jacobian + math.prod(self.event_shape) / 2 * math.log(2 * math.pi)
 
     def _squared_distance(self, value: Tensor) -> Tensor:
         shapes, size = (value.shape[:-2], self._parameter_shape), self.event_shape.numel()
@@ -185,7 +184,8 @@ def _distance(value: Tensor, loc: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
 def _terms_of_one_scale(
     value: Tensor, loc: Tensor, rows: Tensor, cols: Tensor
 ) -> tuple[Tensor, Tensor]:
-    centre = distances.centre_of(loc.flatten(-2), loc.new_ones(())).view(loc.shape[-2:])
+    precisions = rows.square().sum(-2)[..., :, None] * cols.square().sum(-2)[..., None, :]
+    centre = distances.centre_of(loc.flatten(-2), precisions.flatten(-2)).view(loc.shape[-2:])
     white = (linalg.sandwich(rows, each - centre, cols).flatten(-2) for each in (value, loc))
     return distances.distance_terms(*white)
 
@@ -198,11 +198,10 @@ def _terms_of_many_scales(
 
 
 @register_divergence(MatrixNormal, MatrixNormal)
-@public_call
 def _kl(p: MatrixNormal, q: MatrixNormal) -> Tensor:
     p, q, shape = comparable(p, q)
     rows, cols = q._inverse_factors
     of_rows = linalg.sum_of_squares(linalg.matmul(rows, p._row_scale_tril))
     of_cols = linalg.sum_of_squares(linalg.matmul(cols, p._col_scale_tril))
-    spread = torch.addcmul(q._squared_distance(p._loc), of_rows, of_cols) - p.event_shape.numel()
+    spread = torch.addcmul(q._squared_distance(p._loc), of_rows, of_cols) - math.prod(p.event_shape)
     return (spread / 2 + q._log_normalizer - p._log_normalizer).expand(shape)

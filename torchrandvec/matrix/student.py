@@ -46,6 +46,7 @@ class MatrixStudentT(Separable):
         "col_scale_tril": constraints.lower_cholesky,
     }
     _temporaries = 16
+    _traces_one_size = True
 
     df = Parameter()
 

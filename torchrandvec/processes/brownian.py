@@ -12,7 +12,6 @@ from ..core import noise
 from ..core.backend.device import known_true
 from ..core.backend.memory import require_memory
 from ..core.backend.numbers import converted, is_rounded
-from ..core.calls import public_call
 from ..core.distribution import (
     Distribution,
     Parameter,
@@ -336,7 +335,6 @@ def _named_ends(interval: Any) -> dict[str, TensorLike]:
 
 
 @register_divergence(BrownianLaw, BrownianLaw)
-@public_call
 def _brownian_kl(p: BrownianLaw, q: BrownianLaw) -> Tensor:
     """The sum of the expected divergences of each point given the one before it."""
     p, q, shape = comparable(p, q)

@@ -9,7 +9,6 @@ from torch.distributions import kl_divergence
 from torch.nn.functional import logsigmoid
 
 from ..core import noise
-from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.parameters import Shape, TensorLike, as_count, as_tensors
 from ..core.stock.inspection import like_of, support_of
@@ -135,7 +134,6 @@ class DirichletProcess(Distribution):
 
 
 @register_divergence(DirichletProcess, DirichletProcess)
-@public_call
 def _dirichlet_process_kl(p: DirichletProcess, q: DirichletProcess) -> Tensor:
     p, q, shape = comparable(p, q)
     ratio = q._concentration / p._concentration

@@ -15,7 +15,6 @@ from ..core.backend.device import known_true
 from ..core.backend.memory import require_memory
 from ..core.backend.tables import gauss_legendre
 from ..core.backend.tracing import uncompiled
-from ..core.calls import public_call
 from ..core.distribution import (
     Distribution,
     Parameter,
@@ -297,7 +296,6 @@ def _xlogy(x: Tensor, y: Tensor) -> Tensor:
 
 
 @register_divergence(PoissonProcess, PoissonProcess)
-@public_call
 def _poisson_kl(p: PoissonProcess, q: PoissonProcess) -> Tensor:
     if p._function is not None or q._function is not None:
         raise NotImplementedError("the divergence has a closed form only for constant rates")

@@ -8,7 +8,6 @@ from torch.distributions import constraints as stock
 
 from ..core import noise
 from ..core.backend.device import known_true
-from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.parameters import TensorLike, as_count, as_tensors
 from ..special.stirling import digamma_difference, log_gamma_ratio
@@ -83,7 +82,6 @@ class ChineseRestaurant(Distribution):
 
 
 @register_divergence(ChineseRestaurant, ChineseRestaurant)
-@public_call
 def _restaurant_kl(p: ChineseRestaurant, q: ChineseRestaurant) -> Tensor:
     p, q, shape = comparable(p, q)
     alpha, beta = p._concentration.double(), q._concentration.double()

@@ -6,7 +6,6 @@ from torch.distributions import constraints as stock
 from torch.distributions import kl_divergence
 
 from ..core import noise
-from ..core.calls import public_call
 from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.linalg.log_sums import log_weights
 from ..core.parameters import TensorLike, as_count, as_tensors
@@ -80,7 +79,6 @@ class RandomWalk(Distribution):
 
 
 @register_divergence(RandomWalk, RandomWalk)
-@public_call
 def _walk_kl(p: RandomWalk, q: RandomWalk) -> Tensor:
     p, q, shape = comparable(p, q)
     return (p.num_steps * kl_divergence(p.step, q.step)).expand(shape)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..core.backend.derivatives import attach_slopes
-from ..core.backend.device import known_true, tuned
+from ..core.backend.device import known_true, needs_grad, tuned
 from ..core.backend.tables import kept_per_size
+from ..core.backend.traced_sizes import pin
 from .stirling import log_gamma_ratio
 
 # Above `dim` times this, two terms of Stirling's series beat the rounding of `a log a`.
@@ -20,6 +21,8 @@ def multigamma_remainder(a: Tensor, dim: int) -> Tensor:
     if a.numel() == 1 and tuned(a) and (dim - 1) / 2 < (one := a.item()) <= start:
         each = [math.lgamma(one - j / 2) - one * (math.log(one) - 1) for j in range(dim)]
         return torch.full_like(a, sum(each) + constant, dtype=torch.float64)
+    if needs_grad(a):
+        pin([dim])  # the slope keeps this one
     wide = a.double()
     a = wide.detach()
     log_a = a.log()
@@ -61,4 +64,4 @@ def _series(dim: int) -> tuple[float, float, float]:
 
 @kept_per_size
 def _shifts(dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.arange(0, dim / 2, 0.5, dtype=dtype, device=device)
+    return torch.arange(dim, dtype=dtype, device=device) / 2

@@ -9,7 +9,6 @@ from torch.distributions import constraints as stock
 
 from ..core.backend.derivatives import attach_slopes
 from ..core.backend.device import known_true
-from ..core.calls import public_call
 from ..core.distribution import (
     Distribution,
     Parameter,
@@ -188,7 +187,6 @@ def _remainder_slope(a: Tensor) -> Tensor:
 
 
 @register_divergence(Dirichlet, Dirichlet)
-@public_call
 def _dirichlet_kl(p: Dirichlet, q: Dirichlet) -> Tensor:
     def gap(a: Tensor, b: Tensor) -> Tensor:
         return _remainder(b) - _remainder(a) + (a - b) * _remainder_slope(a)

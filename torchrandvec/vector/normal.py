@@ -7,7 +7,6 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints, linalg, noise
-from ..core.calls import public_call
 from ..core.distribution import comparable, once_per_call, register_divergence
 from ..core.linalg import triangular
 from ..core.parameters import TensorLike, as_tensors, exactly_one
@@ -97,7 +96,6 @@ class MultivariateNormal(LocationScale, pyro.distributions.MultivariateNormal): 
 
 
 @register_divergence(MultivariateNormal, MultivariateNormal)
-@public_call
 def _normal_kl(p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
     p, q, shape = comparable(p, q)
     ratio = linalg.exact_matmul(linalg.invert_lower(q._scale_tril), p._scale_tril)

@@ -7,7 +7,6 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ...core import linalg, noise
-from ...core.calls import public_call
 from ...core.distribution import comparable, register_divergence
 from ...core.linalg import triangular
 from ...core.linalg.observed import ObservedFactor
@@ -167,7 +166,6 @@ class GaussianCopula(EllipticalCopula):
 
 
 @register_divergence(GaussianCopula, GaussianCopula)
-@public_call
 def _gaussian_kl(p: GaussianCopula, q: GaussianCopula) -> Tensor:
     """That of the two normal laws, since one map takes both to the cube."""
     p, q, shape = comparable(p, q)

@@ -35,6 +35,17 @@ class Table:
         return self._tensors[key]
 
 
+def constant(value: float, like: Tensor) -> Tensor:
+    """A 0-dim tensor in the dtype and on the device of `like`, made once. Never write to it."""
+    return like.new_full((), value) if is_traced() else _kept(value, like.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def _kept(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.full((), value, dtype=dtype, device=device)
+
+
 def kept_per_size(
     build: Callable[[int, torch.dtype, torch.device], T],
 ) -> Callable[[int, Tensor], T]:

@@ -24,6 +24,7 @@ from .correlations import (
     correlation_matrix,
 )
 from .covariances import (
+    CoefficientsAndCovariance,
     LowerCholesky,
     LowerCholeskyTransform,
     MeanAndCovariance,

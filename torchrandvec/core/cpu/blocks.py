@@ -35,6 +35,11 @@ def block_rows(rows: int, row_elements: int, like: Tensor | None = None) -> int:
     return max(1, -(-rows // max(1, blocks)))
 
 
+def split(tensor: Tensor, step: int, axis: int = 0) -> tuple[Tensor, ...]:
+    """`tensor.split`, but a single block is the tensor itself, which a trace takes at any size."""
+    return (tensor,) if step >= tensor.shape[axis] else tensor.split(step, axis)
+
+
 def fill_rows(
     compute: Callable[[int, int], Tensor], rows: int, row_elements: int, like: Tensor | None = None
 ) -> Tensor:
@@ -60,7 +65,7 @@ def map_rows(
     """`function` over blocks of the tensors' first axis. A 0-dim tensor goes to every block."""
     step = block_rows(rows, row_elements, tensors[0])
     # One split has one backward pass, where each slice would have its own of the full size.
-    blocks = [each.split(step) if each.dim() else None for each in tensors]
+    blocks = [split(each, step) if each.dim() else None for each in tensors]
 
     def compute(start: int, _: int) -> Tensor:
         parts = zip(tensors, blocks)

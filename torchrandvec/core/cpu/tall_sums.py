@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..backend.device import on_host, tuned
-from .blocks import block_rows
+from .blocks import block_rows, split
 
 _TALL = 4096
 _FOLD = 64
@@ -46,15 +46,15 @@ def centred_sums(rows: Tensor, weights: Tensor | None = None) -> tuple[Tensor, T
         return _in_one_pass(rows)
     members = max(rows.shape[:-2].numel(), 1 if weights is None else weights.shape[:-1].numel())
     step = block_rows(rows.shape[-2], members * rows.shape[-1], rows)
-    blocks = rows.split(step, -2)
+    blocks = split(rows, step, -2)
     if weights is None:
         shares: list[Tensor | None] = [None] * len(blocks)
         totals = [column_sums(each.detach().double()) for each in blocks]
         centre = torch.stack(totals).sum(0) / max(1, rows.shape[-2])
     else:
         weights = weights.double()
-        shares, count = list(weights.split(step, -1)), weights.detach().sum(-1, keepdim=True)
-        pairs = zip(blocks, weights.detach().split(step, -1))
+        shares, count = list(split(weights, step, -1)), weights.detach().sum(-1, keepdim=True)
+        pairs = zip(blocks, split(weights.detach(), step, -1))
         totals = [torch.einsum("...ni,...n->...i", x.detach().double(), w) for x, w in pairs]
         centre = torch.stack(totals).sum(0) / (count + (count == 0))
     sums: list[Tensor] = []

@@ -47,7 +47,9 @@ def sandwich(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
         # Each product moves an axis to the front, and so leaves the next one to contract last.
         half = right @ middle.reshape(-1, middle.shape[-1]).mT
         product = left @ half.view(-1, middle.shape[-2]).mT
-        return product.view(len(left), len(right), *middle.shape[:-2]).movedim((0, 1), (-2, -1))
+        return product.view(left.shape[0], right.shape[0], *middle.shape[:-2]).movedim(
+            (0, 1), (-2, -1)
+        )
     return matmul(left, matmul(middle, right.mT))
 
 

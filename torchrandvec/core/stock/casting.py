@@ -28,9 +28,6 @@ def moved(law: L, dtype: torch.dtype, device: torch.device | None = None) -> L:
     return map_tensors(law, converter(dtype, device))
 
 
-cast_law = moved
-
-
 def converter(dtype: torch.dtype, device: torch.device | None = None) -> Convert:
     """What `Module.to` does to each tensor: integers keep their dtype."""
     return lambda tensor: converted(

@@ -12,7 +12,6 @@ from torch.distributions import constraints as stock
 
 from ..distribution import Distribution
 from ..storage import tensors_in
-from .casting import cast_law
 
 WRAPPERS = (Independent, ExpandedDistribution)
 
@@ -50,11 +49,6 @@ def like_of(name: str, law: Any) -> Tensor:
     require_law(name, law)
     found = likes(name, law)
     return found[name] if found else torch.zeros(())
-
-
-def in_dtype(law: Law, dtype: torch.dtype) -> Law:
-    """The law, able to take values of `dtype`. The library's own laws widen by themselves."""
-    return law if isinstance(law, Distribution) else cast_law(law, dtype)
 
 
 def support_of(law: Law) -> stock.Constraint:

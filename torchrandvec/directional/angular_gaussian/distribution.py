@@ -38,6 +38,7 @@ class AngularCentralGaussian(Distribution):
     support = constraints.sphere
     has_rsample = True
     scale_tril = Parameter(2)
+    _traces_one_size = True
 
     def __init__(
         self,

@@ -46,6 +46,7 @@ class Bingham(Distribution):
     support = constraints.sphere
     has_rsample = True
     concentration_matrix = Parameter(2)
+    _traces_one_size = True
 
     def __init__(self, concentration_matrix: TensorLike, validate_args: bool | None = None) -> None:
         (matrix,) = as_tensors(concentration_matrix=concentration_matrix)

@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.backend.constants import constant
-from ...core.backend.tables import Table
+from ...core.backend.tables import Table, constant
 from ...core.cpu.blocks import map_rows
 
 MOST_NODES = 32

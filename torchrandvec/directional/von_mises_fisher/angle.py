@@ -11,8 +11,7 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ...core import noise
-from ...core.backend.constants import constant
-from ...core.backend.tables import Table
+from ...core.backend.tables import Table, constant
 from ...core.cpu.blocks import map_elements
 from ...core.noise.rejection import draw_accepted, rejects
 from ..around import Angle

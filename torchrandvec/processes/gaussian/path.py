@@ -10,7 +10,6 @@ from torch.distributions import constraints as stock
 from ...core import linalg
 from ...core.backend.deferred import Deferred
 from ...core.backend.device import known_true
-from ...core.calls import public_call
 from ...core.distribution import Distribution, Parameter, comparable, register_divergence
 from ...core.linalg.block_scores import score_in_blocks
 from ...core.parameters import TensorLike
@@ -198,7 +197,6 @@ def _markov(
 
 
 @register_divergence(GaussianPath, GaussianPath)
-@public_call
 def _path_kl(p: GaussianPath, q: GaussianPath) -> Tensor:
     if p._like.dtype != q._like.dtype:  # without calling a float32 mean function again
         p, q = p._widened(), q._widened()

@@ -4,10 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...core.backend.traced_sizes import pin
+
 
 def linear_recurrence(slope: Tensor, offset: Tensor) -> Tensor:
     """`x_i = slope_i x_(i-1) + offset_i` from `x_0 = offset_0`; `slope` broadcasts to `offset`."""
     size = offset.shape[-1]
+    pin([size])
     if size == 1:
         return offset
     (a_even, a_odd), (b_even, b_odd) = _pairs(slope), _pairs(offset)
@@ -22,6 +25,7 @@ def tridiagonal_terms(diagonal: Tensor, before: Tensor, vector: Tensor) -> tuple
     `before[i]` is `T[i, i - 1]`, and `before[0]` is 0. Eliminating the odd places leaves a matrix
     of the same kind, so this is a Cholesky factorisation in another order, and as stable.
     """
+    pin(vector.shape[-1:])
     if vector.shape[-1] == 1:
         return diagonal[..., 0].log(), (vector.square() / diagonal)[..., 0]
     (kept, pivot), (values, eliminated) = _pairs(diagonal, 1.0), _pairs(vector)
