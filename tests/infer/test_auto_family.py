@@ -150,6 +150,55 @@ def test_a_scaled_model_has_the_same_posterior():
     assert divergence(started(poutine.scale(model, 0.01)), posterior) < 1e-3
 
 
+def test_a_subsampled_sequential_plate_of_observations():
+    data = rv.VonMisesFisher([0.0, 0.6, 0.8], 5.0).sample((7,))
+
+    def model():
+        z = pyro.sample("z", rv.UniformSphere(3))
+        for i in pyro.plate("rows", 7, subsample_size=3):
+            pyro.sample(f"x{i}", rv.VonMisesFisher(z, 5.0), obs=data[i])
+
+    assert divergence(started(model), models.von_mises_fisher_of(5 * data.sum(0))) < 1e-3
+
+
+@pytest.mark.parametrize("subsample_size", [None, 3])
+@pytest.mark.parametrize("init_loc_fn", [None, autoguide.init_to_mean])
+def test_the_latents_of_observed_rows_stay_where_they_start(subsample_size, init_loc_fn):
+    """The model masks them, so only the guide's entropy pulls at them, and it has no maximum."""
+    data, observed = torch.randn(6, 2), torch.arange(6) % 2 == 0
+    law = rv.MultivariateNormal([1.0, -1.0], [[4.0, 1.0], [1.0, 2.0]])
+
+    def model():
+        with pyro.plate("rows", 6, subsample_size) as i:
+            pyro.sample("x", law, obs=data[i], obs_mask=observed[i])
+
+    guide = rv.AutoFamily(model, init_loc_fn=init_loc_fn)
+    guide()
+    before = guide.distributions()["x_unobserved"]
+    after = train(model, guide, 10).distributions()["x_unobserved"]
+    assert (before.variance[observed] < 1).all()
+    assert torch.equal(after.variance[observed], before.variance[observed])
+    assert (after.variance[~observed] != before.variance[~observed]).all()
+    if init_loc_fn is None:
+        assert kl_divergence(before, law)[~observed].max() < 1e-3
+
+
+def test_a_masked_prior_is_flat_where_the_data_depend_on_the_latent():
+    data = torch.randn(5, 2)
+
+    def model():
+        prior = rv.MultivariateNormal([9.0, 9.0], torch.eye(2)).expand((2,))
+        z = pyro.sample("z", prior.mask(False).to_event(1))
+        with pyro.plate("rows", 5):
+            pyro.sample("x", rv.MultivariateNormal(z[0], torch.eye(2)), obs=data)
+
+    guide = train(model, rv.AutoFamily(model), 10, 0.002)
+    found = guide.distributions()["z"]
+    assert kl_divergence(found, rv.MultivariateNormal(data.mean(0), torch.eye(2) / 5))[0] < 1e-2
+    assert_close(found.mean[1], torch.tensor([9.0, 9.0]))
+    assert_close(found.variance[1], torch.tensor([0.25, 0.25]))
+
+
 def test_a_direction_with_a_latent_concentration():
     data = rv.VonMisesFisher([0.0, 0.6, 0.8], 40.0).sample((200,))
 

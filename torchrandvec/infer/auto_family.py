@@ -17,8 +17,8 @@ from torch.distributions import Distribution, Independent, biject_to
 
 from ..core.calls import public_call
 from .families import BinghamFamily, Family, VonMisesFisherFamily, family_for
-from .log_joint import LogJoint
-from .matching import is_even, match
+from .log_joint import LogJoint, masks_of
+from .matching import ignored_members, is_even, match
 from .site_guide import SiteGuide
 
 Site = dict[str, Any]
@@ -106,8 +106,8 @@ class AutoFamily(AutoGuideList):
 
     def _starts(
         self, model: Callable[[], Any], sites: dict[str, Site]
-    ) -> dict[str, tuple[Family, Tensor | None]]:
-        """Where each latent with a family starts, and which of its members were matched."""
+    ) -> dict[str, tuple[Family, Tensor | None, Tensor | None]]:
+        """Where each latent with a family starts, and which members were matched or are ignored."""
         values = {name: _at_full_size(site) for name, site in sites.items()}
         kinds = {name: family_for(_unwrapped(site["fn"])) for name, site in sites.items()}
         for name in (name for name, kind in kinds.items() if kind is None):
@@ -115,7 +115,7 @@ class AutoFamily(AutoGuideList):
             values[name] = _at_full_size(sites[name], self._init_scale)
         spread = self._init_scale if self.init_loc_fn else _FIRST_SPREAD
         starts: dict[str, tuple[Family, Tensor | None]] = {}
-        pending = []
+        pending, masked = [], []
         for place, (name, kind) in enumerate(kinds.items()):
             if kind is None:
                 continue
@@ -129,12 +129,18 @@ class AutoFamily(AutoGuideList):
             starts[name] = kind.around(values[name].double(), spread), None
             if not (stored or self.init_loc_fn):
                 pending.append(name)
+            if not stored and list(masks_of(sites[name])):
+                masked.append(name)
         # Each is matched given the others, so the first ones are worth a second visit.
         for name in pending + pending[:-1]:
             family = starts[name][0]
             starts[name] = match(family, LogJoint(model, values, name, family.event_dim))
             values[name] = starts[name][0].median().to(values[name].dtype)
-        return starts
+        ignored = {}
+        for name in masked:
+            family = starts[name][0]
+            ignored[name] = ignored_members(family, LogJoint(model, values, name, family.event_dim))
+        return {name: (*start, ignored.get(name)) for name, start in starts.items()}
 
     def _stored_fields(self, path: str) -> set[str]:
         """The fields of a start that the parameter store already holds, as after loading it."""

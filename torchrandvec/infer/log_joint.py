@@ -1,14 +1,16 @@
 """A model's log density as a function of one latent, with subsampled plates at full size."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
+from pyro.distributions import MaskedDistribution
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from pyro.util import get_rng_state, set_rng_state
 from torch import Tensor
+from torch.distributions import Independent
 
 _MOST_MINIBATCHES = 128
 
@@ -17,12 +19,14 @@ class Evaluation(NamedTuple):
     """A log density, its gradient in a latent, and the weight of each event of that latent.
 
     The weight is the factor that plates and `poutine.scale` put on the event's own density. It is
-    0 for an event that no minibatch held.
+    0 for an event that no minibatch held, and for one that is `ignored`: its own density is masked,
+    and no other depends on it.
     """
 
     log_prob: Tensor
     gradient: Tensor
     weight: Tensor
+    ignored: Tensor
 
 
 class LogJoint(Messenger):
@@ -55,7 +59,7 @@ class LogJoint(Messenger):
         dtype = self._values[self._name].dtype
         self._values[self._name] = value.detach().to(dtype).requires_grad_()
         outer_state, self._minibatch = get_rng_state(), 0
-        sums: list[Any] = [0.0] * 3
+        sums: list[Any] = [0.0] * 4
         set_rng_state(self._random_state)
         try:
             while self._minibatch < self.minibatches:
@@ -63,10 +67,14 @@ class LogJoint(Messenger):
                 self._minibatch += 1
         finally:
             set_rng_state(outer_state)
-        return Evaluation(*(total / self._minibatch for total in sums))
+        log_prob, gradient, weight, unmasked = (total / self._minibatch for total in sums)
+        flat = (gradient == 0).flatten(-self._event_dim).all(-1)
+        ignored = (weight > 0) & (unmasked == 0) & flat
+        return Evaluation(log_prob, gradient, weight.masked_fill(ignored, 0), ignored)
 
     @torch.enable_grad()
-    def _run(self) -> Evaluation:
+    def _run(self) -> tuple[Tensor, ...]:
+        """The log density, its gradient, and each event's weight before and after the masks."""
         with poutine.block(), poutine.trace() as tracer, self:
             self._model()
         trace: Any = tracer.trace
@@ -76,9 +84,13 @@ class LogJoint(Messenger):
         # The gradient of a selection's sum counts how often it holds each event.
         ones = value.new_ones(value.shape[: -self._event_dim]).requires_grad_()
         extra_dim = site["fn"].event_dim - self._event_dim
-        held = self._select(ones, site, extra_dim).reshape(*site["fn"].batch_shape, -1).sum(-1)
-        (weight,) = torch.autograd.grad((held * site["scale"]).sum(), ones)
-        return Evaluation(log_prob.detach(), gradient, weight)
+        held = kept = self._select(ones, site, extra_dim)
+        for mask, event_dim in masks_of(site):
+            axes = [None] * (event_dim - self._event_dim)
+            kept = kept * torch.as_tensor(mask, device=kept.device)[(..., *axes)]
+        held = held.reshape(*site["fn"].batch_shape, -1).sum(-1)
+        (weight,) = torch.autograd.grad((held * site["scale"]).sum(), ones, retain_graph=True)
+        return log_prob.detach(), gradient, weight, *torch.autograd.grad(kept.sum(), ones)
 
     def _pyro_sample(self, msg: Any) -> None:
         name, law = msg["name"], msg["fn"]
@@ -91,7 +103,10 @@ class LogJoint(Messenger):
         for frame in msg["cond_indep_stack"]:
             if frame.name in self._orders:
                 shares = self._shares(frame.full_size, frame.size).to(self._values[self._name])
-                msg["scale"] = msg["scale"] * shares.view(-1, *[1] * (-1 - frame.dim))
+                if frame.vectorized:
+                    msg["scale"] = msg["scale"] * shares.view(-1, *[1] * (-1 - frame.dim))
+                else:
+                    msg["scale"] = msg["scale"] * shares[frame.counter - 1]
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
@@ -122,3 +137,14 @@ class LogJoint(Messenger):
                 indices = torch.as_tensor(self._indices[frame.name], device=value.device)
                 value = value.index_select(frame.dim - event_dim, indices)
         return value
+
+
+def masks_of(site: Any) -> Iterator[tuple[Tensor | bool, int]]:
+    """Each mask on a site's density, with the number of the value's last axes that it lacks."""
+    law = site["fn"]
+    if site["mask"] is not None:
+        yield site["mask"], law.event_dim
+    while isinstance(law, (Independent, MaskedDistribution)):
+        if isinstance(law, MaskedDistribution):
+            yield law._mask, law.event_dim
+        law = law.base_dist

@@ -32,6 +32,7 @@ class _Survey(NamedTuple):
     probes: Sequence[Tensor]
     slopes: Sequence[Tensor]
     seen: Tensor
+    ignored: Tensor
 
 
 def match(family: Family, log_joint: LogJoint) -> tuple[Family, Tensor | None]:
@@ -53,6 +54,12 @@ def match(family: Family, log_joint: LogJoint) -> tuple[Family, Tensor | None]:
     return family, best.seen
 
 
+def ignored_members(family: Family, log_joint: LogJoint) -> Tensor | None:
+    """Which of the batch the model masks and makes no use of."""
+    survey = _survey(family, log_joint)
+    return None if survey is None else survey.ignored
+
+
 def is_even(log_joint: LogJoint, like: Tensor) -> bool:
     """Whether the model gives opposite unit vectors one density, and not every one the same."""
     point = torch.nn.functional.normalize(torch.randn_like(like), dim=-1)
@@ -68,7 +75,8 @@ def _survey(family: Family, log_joint: LogJoint) -> _Survey | None:
         probes = [each.requires_grad_() for each in family.probes(_PROBES)]
         values = family.value_at(*probes)
         log_q = family.distribution().log_prob(values)
-        log_p, gradients, weights = map(torch.stack, zip(*map(log_joint.evaluate, values)))
+        evaluations = zip(*map(log_joint.evaluate, values))
+        log_p, gradients, weights, ignored = map(torch.stack, evaluations)
     except (ValueError, torch.linalg.LinAlgError):
         return None
     gaps = log_p - (weights * log_q.detach()).reshape(len(values), -1).sum(-1)
@@ -76,8 +84,8 @@ def _survey(family: Family, log_joint: LogJoint) -> _Survey | None:
         return None
     gradients = gradients / widened(weights, gradients)
     slopes = torch.autograd.grad([values, log_q], probes, [gradients, -torch.ones_like(log_q)])
-    seen = weights[0] > 0
-    return _Survey(elbo, gaps.std().item(), [each.detach() for each in probes], slopes, seen)
+    probes = [each.detach() for each in probes]
+    return _Survey(elbo, gaps.std().item(), probes, slopes, weights[0] > 0, ignored.all(0))
 
 
 def _step(family: Family, survey: _Survey, size: float) -> Family:

@@ -32,8 +32,11 @@ class SiteGuide(AutoGuide):
         model: a model with that one site.
     """
 
-    def begin(self, start: Family, matched: Tensor | None) -> None:
-        """Create the parameters. `matched` marks the members that are near their optimum."""
+    def begin(self, start: Family, matched: Tensor | None, ignored: Tensor | None) -> None:
+        """Create the parameters. `matched` marks the members that are near their optimum.
+
+        Those that the model has `ignored` stay where they are: their entropy has no maximum.
+        """
         self._setup_prototype()
         ((self._name, site),) = self.prototype_trace.iter_stochastic_nodes()
         self._family, self._fields = type(start), tuple(vars(start))
@@ -44,6 +47,8 @@ class SiteGuide(AutoGuide):
         resolution = site["value"].new_full(batch_shape, _COARSE)
         if matched is not None:
             resolution = resolution.masked_fill(matched, count**-0.5)
+        if ignored is not None:
+            resolution = resolution.masked_fill(ignored, 0)
         tensors = {f"start.{key}": value for key, value in vars(start).items()}
         tensors |= {f"steps.{key}": torch.zeros_like(value) for key, value in deviations.items()}
         for key, value in {**tensors, "start.resolution": resolution}.items():
