@@ -1,13 +1,13 @@
 """What every copula's `fit` shares. It runs in float64, on a whole batch at once."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..core import constraints
+from ..core.backend.warning import warn
 from ..core.parameters import TensorLike, as_data
 from ..core.validation import require, require_shape, require_that
 from ..special.tails import Tails
@@ -31,8 +31,7 @@ def observations(u: TensorLike) -> tuple[Tails, torch.dtype]:
 def warn_if(unbounded: Tensor, reason: str) -> None:
     """Say that a search stopped at its bound, for any member of the batch."""
     if unbounded.any():
-        message = f"fit stopped at a bound, since the likelihood still rises as {reason}"
-        warnings.warn(message, RuntimeWarning, stacklevel=6)  # the caller of `fit`
+        warn(f"fit stopped at a bound, since the likelihood still rises as {reason}")
 
 
 def maximize(

@@ -1,12 +1,11 @@
 """What the laws share whose density depends only on the angle from a mean direction."""
 
-import warnings
-
 from torch import Size, Tensor
 from torch.distributions import constraints as stock
 
 from ..core import constraints
 from ..core.backend.device import known_true
+from ..core.backend.warning import warn
 from ..core.constraints.base import all_near_one
 from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.linalg.unit_vectors import squared_norms, takes_a_product
@@ -103,11 +102,11 @@ def _warn_of_a_column(loc: Tensor, concentration: Tensor, batch_shape: tuple[int
     """Other libraries take one concentration for each row as a column."""
     rows = tuple(loc.shape[:-1])
     if concentration.shape == (*rows, 1) and concentration.numel() > 1:
-        warnings.warn(
+        warn(
             f"loc of shape {tuple(loc.shape)} and concentration of shape {(*rows, 1)} give the "
             f"batch shape {batch_shape}, which pairs different rows. For one concentration to a "
             "row pass concentration.squeeze(-1); for all pairs pass loc.unsqueeze(0)",
-            stacklevel=6,
+            UserWarning,
         )
 
 

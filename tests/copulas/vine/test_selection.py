@@ -132,7 +132,7 @@ def test_only_the_chosen_fit_warns():
     u = torch.rand(50, 1, dtype=torch.float64).expand(-1, 2)
     with pytest.warns(RuntimeWarning, match="stopped at a bound") as caught:
         rv.select_copula(u, [rv.ClaytonCopula, rv.GumbelCopula])
-    assert len(caught) == 1
+    assert [each.filename for each in caught] == [__file__]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         vine = rv.VineCopula.fit(torch.cat([u, torch.rand_like(u)], 1))

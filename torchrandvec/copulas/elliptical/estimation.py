@@ -1,7 +1,6 @@
 """Maximum likelihood for the Gaussian and t copulas, in float64 and on a whole batch at once."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from ...core import linalg
 from ...core.backend.device import known_true
 from ...core.backend.tracing import refuse_tracing
+from ...core.backend.warning import warn
 from ...core.cpu.long_axis import longest_innermost
 from ...special.normal import normal_quantile
 from ...special.student import scaled
@@ -131,7 +131,7 @@ class Likelihood:
             value = torch.where(better, trial_value, value)
             tril = torch.where(better[..., None, None], trial, tril)
             gradient = torch.where(better[..., None, None], trial_gradient, gradient)
-        warnings.warn(f"fit did not converge in {_MOST_STEPS} steps", RuntimeWarning, stacklevel=2)
+        warn(f"fit did not converge in {_MOST_STEPS} steps")
         return tril
 
     def _value_and_gradient(
