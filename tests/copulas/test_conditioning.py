@@ -99,6 +99,14 @@ def test_clayton_conditional_cdf_far_out(theta):
     assert_close(law.inverse_rosenblatt(expected), double(u), rtol=1e-9, atol=0)
 
 
+def test_clayton_conditional_cdf_has_its_slope_below_the_smallest_normal_number():
+    theta, u = double(2.0).requires_grad_(), [1e-315, 2e-315]
+    with mp.workdps(60):
+        expected = mp.diff(lambda t: (oracles.clayton_cdf(u, t) / u[0]) ** (1 + t), 2)
+    (slope,) = torch.autograd.grad(rv.ClaytonCopula(theta).rosenblatt(u)[1], theta)
+    assert_right(slope, float(expected))
+
+
 def test_conditional_t_density_against_scipy():
     matrix, df = correlation(4).numpy(), 2.5
     x, given, free = stats.t.ppf(U, df), [3, 0], [1, 2]

@@ -108,7 +108,8 @@ assert settings() == before
 for old, new in zip(entries, registries):
     assert all(new[key] is value for key, value in old.items())
     assert all("torchrandvec" in repr(key) for key in new.keys() - old.keys())
-assert not {"scipy", "mpmath", "pandas", "networkx"} & (sys.modules.keys() - loaded)
+needless = {"scipy", "mpmath", "pandas", "networkx", "torch._dynamo"}
+assert not needless & (sys.modules.keys() - loaded)
 """
 
 
