@@ -1,5 +1,7 @@
 """NumPyro and TensorFlow Probability under `jax.jit`, on the CPU and in the dtype of our side."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import torch
 from tensorflow_probability.substrates import jax as tfp
 
 jax.config.update("jax_platforms", "cpu")
+# With only two workers, two of XLA's batched LAPACK calls can wait for each other for ever.
+os.environ.setdefault("PJRT_NPROC", str(max(4, os.cpu_count())))
 tfd = tfp.distributions
 
 NUMPYRO, TFP = "NumPyro", "TensorFlow Probability"
@@ -81,6 +85,9 @@ INVERSE_WISHART = {NUMPYRO: numpyro.InverseWishart}
 MATRIX_NORMAL = {
     NUMPYRO: lambda loc, *covariances: numpyro.MatrixNormal(
         loc, *map(jnp.linalg.cholesky, covariances)
-    ),
-    TFP: lambda loc, *covariances: tfd.MatrixNormalLinearOperator(loc, *map(_factor, covariances)),
+    )
+}
+# TensorFlow Probability's matrix normal scores under `jax.jit`, but cannot draw.
+MATRIX_NORMAL_DENSITY = MATRIX_NORMAL | {
+    TFP: lambda loc, *covariances: tfd.MatrixNormalLinearOperator(loc, *map(_factor, covariances))
 }

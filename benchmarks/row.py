@@ -10,7 +10,7 @@ import torch
 
 @dataclass(frozen=True)
 class Setting:
-    """How one run builds our side. Peers always run in float64 on the CPU."""
+    """How one run builds our side. Peers run on the CPU, and in this dtype if they can."""
 
     dtype: torch.dtype = torch.float64
     device: str = "cpu"
@@ -42,7 +42,12 @@ class Row:
     name: str
     target: float  # the peer's time over ours
     work: Callable[[Setting], Work]
-    needs_grad: bool = False  # a training step; it fixes its own dtype
+    needs_grad: bool = False
+
+    @property
+    def dtypes(self):
+        """Widest first. A row whose name ends in float32 fixes that dtype itself."""
+        return [torch.float32] if self.name.endswith("float32") else [torch.float64, torch.float32]
 
 
 def same_values(ours, theirs):

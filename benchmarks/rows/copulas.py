@@ -11,6 +11,7 @@ import torchrandvec as rv
 from torchrandvec.core import noise
 from torchrandvec.core.noise import gamma
 
+from .. import jax_peers
 from ..row import Row, Work, same_law, same_values
 from .directional import training_step
 from .matrix import covariance
@@ -63,6 +64,8 @@ def draws(family, d, n, setting):
     build, peer, pair, raw = family(d, setting)
     n, rng = n * setting.scale, np.random.default_rng(0)
     peers = {"statsmodels": lambda: peer.rvs(n, rng=rng)}
+    if family is gaussian:
+        peers |= jax_peers.draws(jax_peers.GAUSSIAN_COPULA, [peer.corr], n, setting)
     if pair is not None:
         peers["pyvinecopulib"] = lambda: pair.simulate(n, seeds=[1])
     return Work(lambda: build().sample((n,)), peers, same_law, partial(raw, n))
@@ -73,6 +76,8 @@ def density(family, d, n, setting):
     u = build().sample((n * setting.scale,))
     array = u.cpu().double().numpy()
     peers = {"statsmodels": lambda: peer.logpdf(array)}
+    if family is gaussian:
+        peers |= jax_peers.densities(jax_peers.GAUSSIAN_COPULA, [peer.corr], array, setting)
     if pair is not None:
         columns = np.asfortranarray(array)
         peers["pyvinecopulib"] = lambda: np.log(pair.pdf(columns))
@@ -130,7 +135,7 @@ def fit(setting):
 
 
 ROWS = [
-    Row("Gaussian copula draws, d 10, n 1e5", 2.5, partial(draws, gaussian, 10, 100_000)),
+    Row("Gaussian copula draws, d 10, n 1e5", 3, partial(draws, gaussian, 10, 100_000)),
     Row("Gaussian copula density, d 10, n 1e5", 4, partial(density, gaussian, 10, 100_000)),
     Row("t copula draws, df 4.5, d 10, n 1e5", 8, partial(draws, student, 10, 100_000)),
     Row("t copula density, df 4.5, d 10, n 1e5", 10, partial(density, student, 10, 100_000)),

@@ -10,6 +10,7 @@ from scipy import stats
 import torchrandvec as rv
 from torchrandvec.core import noise
 
+from .. import jax_peers
 from ..row import Row, Work, same_law, same_values
 
 EIGENVALUES = np.array([0.0, -5.0, -20.0, -50.0])
@@ -35,7 +36,8 @@ def vmf_draws(d, n, setting):
 
     return Work(
         lambda: rv.VonMisesFisher(tensor, 50.0, validate_args=setting.validate).sample((n,)),
-        {"SciPy": lambda: stats.vonmises_fisher.rvs(loc, 50.0, size=n, random_state=rng)},
+        {"SciPy": lambda: stats.vonmises_fisher.rvs(loc, 50.0, size=n, random_state=rng)}
+        | jax_peers.draws(jax_peers.VON_MISES_FISHER, (loc, 50.0), n, setting),
         check,
         partial(vmf_floor, d, n, setting),
     )
@@ -47,7 +49,8 @@ def vmf_density(d, n, setting):
     loc, value = setting.tensor(law.mu), setting.tensor(x)
     return Work(
         lambda: rv.VonMisesFisher(loc, law.kappa, validate_args=setting.validate).log_prob(value),
-        {"SciPy": lambda: law.logpdf(x)},
+        {"SciPy": lambda: law.logpdf(x)}
+        | jax_peers.densities(jax_peers.VON_MISES_FISHER, (law.mu, law.kappa), x, setting),
         same_values,
     )
 
@@ -142,7 +145,7 @@ def forms(x, matrix):
 ROWS = [
     Row("vMF draws, d 3, n 1e6", 2.5, partial(vmf_draws, 3, 1_000_000)),
     Row("vMF draws, d 64, n 5e4", 3, partial(vmf_draws, 64, 50_000)),
-    Row("vMF draws, d 768, n 5000", 20, partial(vmf_draws, 768, 5000)),
+    Row("vMF draws, d 768, n 5000", 3, partial(vmf_draws, 768, 5000)),
     Row("vMF density, d 64, n 5e4", 1, partial(vmf_density, 64, 50_000)),
     Row("vMF density, d 768, n 5000", 1, partial(vmf_density, 768, 5000)),
     Row("Bingham draws, d 4, n 1e6", 0.5, bingham_draws),

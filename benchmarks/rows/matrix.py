@@ -10,6 +10,7 @@ import torchrandvec as rv
 from torchrandvec.core import noise
 from torchrandvec.core.noise import gamma
 
+from .. import jax_peers
 from ..row import Row, Work, same_law, same_values
 
 
@@ -29,8 +30,10 @@ def wishart_draws(inverse, d, n, setting):
     cls, tensor = rv.InverseWishart if inverse else rv.Wishart, setting.tensor(scale)
     oracle, rng = stats.invwishart if inverse else stats.wishart, np.random.default_rng(0)
     peers = {"SciPy": lambda: oracle.rvs(df, scale, size=n, random_state=rng)}
+    builders = jax_peers.INVERSE_WISHART if inverse else jax_peers.WISHART
+    peers |= jax_peers.draws(builders, (df, scale), n, setting)
     if not inverse:
-        arguments = torch.tensor(df, dtype=torch.float64), torch.tensor(scale)
+        arguments = [torch.tensor(each, dtype=setting.dtype) for each in (df, scale)]
         stock = partial(torch.distributions.Wishart, *arguments, validate_args=False)
         peers["torch"] = lambda: stock().sample((n,))
     return Work(
@@ -48,7 +51,8 @@ def inverse_wishart_density(d, n, setting):
     array = np.moveaxis(x.cpu().numpy(), 0, -1)
     return Work(
         lambda: rv.InverseWishart(df, tensor, validate_args=setting.validate).log_prob(x),
-        {"SciPy": lambda: stats.invwishart.logpdf(array, df, scale)},
+        {"SciPy": lambda: stats.invwishart.logpdf(array, df, scale)}
+        | jax_peers.densities(jax_peers.INVERSE_WISHART, (df, scale), x.cpu(), setting),
         same_values,
     )
 
@@ -65,7 +69,8 @@ def matrix_normal_draws(setting):
     rng = np.random.default_rng(0)
     return Work(
         lambda: build().sample((n,)),
-        {"SciPy": lambda: stats.matrix_normal.rvs(*arrays, size=n, random_state=rng)},
+        {"SciPy": lambda: stats.matrix_normal.rvs(*arrays, size=n, random_state=rng)}
+        | jax_peers.draws(jax_peers.MATRIX_NORMAL, arrays, n, setting),
         same_law,
         lambda: noise.normal((n, 20, 10), setting.like),
     )
@@ -76,6 +81,7 @@ def matrix_normal_density(setting):
     x = build().sample((n,))
     array = x.cpu().numpy()
     peers = {"SciPy": lambda: stats.matrix_normal.logpdf(array, *arrays)}
+    peers |= jax_peers.densities(jax_peers.MATRIX_NORMAL_DENSITY, arrays, array, setting)
     return Work(lambda: build().log_prob(x), peers, same_values)
 
 
