@@ -8,6 +8,7 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 import torchrandvec as rv
+from torchrandvec.core.distribution import Distribution
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = [each for each in sorted(ROOT.glob("examples/*.py")) if each.stem != "common"]
@@ -27,18 +28,22 @@ REFERENCE = {
     "special": "Special functions",
     "constraints": "Constraints",
 }
+PREFIXES = {
+    "processes.kernels": "rv.kernels",
+    "graphs": "rv.graphs",
+    "special": "rv.special",
+    "constraints": "rv.constraints",
+}
+SHARED = ["sample", "rsample", "log_prob", "expand", "to", "infer_shapes"]
 
 
 def on_config(config):
-    examples = {
-        each.stem.replace("_", " ").capitalize(): f"examples/{each.stem}.md" for each in SCRIPTS
-    }
-    reference = {title: f"reference/{name}.md" for name, title in REFERENCE.items()}
+    examples = [{each.name: f"examples/{each.stem}.md"} for each in SCRIPTS]
+    reference = [{title: f"reference/{name}.md"} for name, title in REFERENCE.items()]
     config.nav = [
-        {"Start": "index.md"},
-        *config.nav,
-        {"Examples": ["examples/index.md", *({k: v} for k, v in examples.items())]},
-        {"Reference": ["reference/base.md", *({k: v} for k, v in reference.items())]},
+        {"Manual": [{"Start": "index.md"}, *config.nav]},
+        {"Examples": ["examples/index.md", *examples]},
+        {"Reference": ["reference/base.md", *reference]},
         "contributing.md",
     ]
 
@@ -57,8 +62,10 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
+def on_page_markdown(markdown, page, **_):
     """Links are written for the repository, where the README and the examples are a level up."""
+    if page.file.src_uri.startswith("reference/"):
+        return markdown
 
     def in_site(match):
         target = re.sub(r"^(\.\./|docs/)", "", match[1])
@@ -84,25 +91,58 @@ def list_of_examples():
 
 
 def example(script):
-    return f"# {script.name}\n\n```python\n{script.read_text()}```\n"
+    below_the_manual = "---\nsearch:\n  boost: 0.3\n---\n"
+    return f"{below_the_manual}# {script.name}\n\n```python\n{script.read_text()}```\n"
 
 
 def base_reference():
-    members = "[sample, rsample, log_prob, expand, to, infer_shapes]"
     return (
-        "# Every distribution\n\n::: torchrandvec.core.distribution.Distribution\n    options:\n"
-        f"      members: {members}\n      merge_init_into_class: false\n"
+        "# Every distribution\n\nThe other pages of the reference leave out these shared methods. "
+        "The [table of distributions](../index.md#distributions) says which classes have `rsample` "
+        "and `log_prob`. Examples assume `import torchrandvec as rv`.\n\n"
+        "::: torchrandvec.core.distribution.Distribution\n    options:\n"
+        f"      members: {SHARED}\n      merge_init_into_class: false\n"
         "      show_docstring_parameters: false\n"
     )
 
 
 def reference(name, title):
     module = importlib.import_module(f"{rv.__name__}.{name}")
-    lines = [f"# {title}\n", inspect.getdoc(module), ""]
-    for export in module.__all__:
-        value = getattr(module, export)
-        if name == "constraints":
-            lines.append(f"- `{export}`: {inspect.getdoc(type(value)).splitlines()[0]}")
-        elif not inspect.ismodule(value) and value.__module__.startswith(module.__name__):
-            lines.append(f"::: {value.__module__}.{value.__qualname__}\n")
+    where = f"These names are in `{PREFIXES.get(name, 'rv')}`."
+    exports = {export: getattr(module, export) for export in module.__all__}
+    if any(map(is_distribution, exports.values())):
+        where += " Each distribution also has the [shared methods](base.md)."
+    lines = [f"# {title}", "", inspect.getdoc(module), "", where, ""]
+    if name == "constraints":
+        lines.append("| Constraint | Values |\n|---|---|")
+        lines += [f"| `{export}` | {values_of(value)} |" for export, value in exports.items()]
+    else:
+        lines += [
+            entry(value)
+            for value in exports.values()
+            if not inspect.ismodule(value) and value.__module__.startswith(module.__name__)
+        ]
     return "\n".join(lines)
+
+
+def is_distribution(value):
+    return inspect.isclass(value) and issubclass(value, Distribution)
+
+
+def values_of(constraint):
+    if constraint is rv.constraints.unit_ball:  # its class describes every shell
+        return "Vectors of length at most 1."
+    return inspect.getdoc(constraint).splitlines()[0]
+
+
+def entry(value):
+    """A shared method is listed only where the class has a description of its own for it."""
+    text = f"::: {value.__module__}.{value.__qualname__}\n"
+    if is_distribution(value):
+        hidden = [
+            f"!^{name}$"
+            for name in SHARED
+            if getattr(value, name).__doc__ in (None, getattr(Distribution, name).__doc__)
+        ]
+        text += f"    options:\n      filters: {['!^_', *hidden]}\n"
+    return text
