@@ -35,6 +35,7 @@ PREFIXES = {
     "constraints": "rv.constraints",
 }
 SHARED = ["sample", "rsample", "log_prob", "expand", "to", "infer_shapes"]
+LACKING = {rv.VineCopula: ["cdf", "cdf_with_error", "kendall_tau", "tail_dependence"]}
 
 
 def on_config(config):
@@ -110,6 +111,8 @@ def reference(name, title):
     module = importlib.import_module(f"{rv.__name__}.{name}")
     where = f"These names are in `{PREFIXES.get(name, 'rv')}`."
     exports = {export: getattr(module, export) for export in module.__all__}
+    if name == "graphs":
+        where += " The classes are also in `rv`."
     if any(map(is_distribution, exports.values())):
         where += " Each distribution also has the [shared methods](base.md)."
     lines = [f"# {title}", "", inspect.getdoc(module), "", where, ""]
@@ -144,5 +147,6 @@ def entry(value):
             for name in SHARED
             if getattr(value, name).__doc__ in (None, getattr(Distribution, name).__doc__)
         ]
+        hidden += [f"!^{name}$" for name in LACKING.get(value, [])]
         text += f"    options:\n      filters: {['!^_', *hidden]}\n"
     return text
