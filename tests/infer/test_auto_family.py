@@ -199,6 +199,29 @@ def test_a_masked_prior_is_flat_where_the_data_depend_on_the_latent():
     assert_close(found.variance[1], torch.tensor([0.25, 0.25]))
 
 
+@pytest.mark.parametrize("unit", [1.0, 30.0])
+def test_the_covariance_of_local_latents_does_not_collapse(unit):
+    """With the latents integrated out, the rows have that covariance plus that of the noise."""
+    data = unit * rv.MultivariateNormal([5.0, -3.0], [[3.0, 1.0], [1.0, 4.0]]).sample((500,))
+
+    def model():
+        spread = pyro.sample("spread", rv.InverseWishart(4, torch.eye(2)))
+        mean = pyro.sample("mean", rv.MultivariateNormal(torch.zeros(2), 1e6 * torch.eye(2)))
+        with pyro.plate("rows", 500):
+            z = pyro.sample("z", rv.MultivariateNormal(mean, spread))
+            pyro.sample("x", dist.Normal(z, unit).to_event(1), obs=data)
+
+    found, rows = started(model).median(), data / unit
+    assert_close(found["mean"] / unit, rows.mean(0), rtol=0, atol=0.2)
+    assert_close(found["spread"] / unit**2, rows.T.cov() - torch.eye(2), rtol=0, atol=0.5)
+
+
+@pytest.mark.parametrize("subsample_size", [None, 50])
+def test_exposing_one_latent_leaves_the_data_in_sight(subsample_size):
+    model, posterior = models.direction(3, subsample_size=subsample_size)
+    assert divergence(started(poutine.block(model, expose=["z"])), posterior) < 1e-3
+
+
 def test_a_direction_with_a_latent_concentration():
     data = rv.VonMisesFisher([0.0, 0.6, 0.8], 40.0).sample((200,))
 
@@ -295,8 +318,8 @@ def test_the_parameter_store_holds_the_whole_guide(name):
     torch.save(pyro.get_param_store().get_state(), buffer)
     pyro.clear_param_store()
     pyro.get_param_store().set_state(torch.load(io.BytesIO(buffer.getvalue()), weights_only=False))
-    without_data = poutine.block(model, hide=["x"])
-    assert_close(started(without_data).distributions()["z"]._arguments, before._arguments)
+    with_other_data, _ = CONJUGATE[name](3)
+    assert_close(started(with_other_data).distributions()["z"]._arguments, before._arguments)
 
 
 def test_a_saved_guide_opens_without_the_model():

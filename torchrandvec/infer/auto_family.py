@@ -17,8 +17,8 @@ from torch.distributions import Distribution, Independent, biject_to
 
 from ..core.calls import public_call
 from .families import BinghamFamily, Family, VonMisesFisherFamily, family_for
-from .log_joint import LogJoint, masks_of
-from .matching import ignored_members, is_even, match
+from .log_joint import LogJoint, masks_of, with_observations
+from .matching import ignored_members, is_even, match_in_turn
 from .site_guide import SiteGuide
 
 Site = dict[str, Any]
@@ -92,7 +92,7 @@ class AutoFamily(AutoGuideList):
             self._model = (model,)
         sites = dict(self.prototype_trace.iter_stochastic_nodes())
         with torch.no_grad():
-            starts = self._starts(partial(model, *args, **kwargs), sites)
+            starts = self._starts(partial(with_observations(model), *args, **kwargs), sites)
         for name, site in sites.items():
             alone = partial(_one_site, site)
             if name in starts:
@@ -131,11 +131,8 @@ class AutoFamily(AutoGuideList):
                 pending.append(name)
             if not stored and list(masks_of(sites[name])):
                 masked.append(name)
-        # Each is matched given the others, so the first ones are worth a second visit.
-        for name in pending + pending[:-1]:
-            family = starts[name][0]
-            starts[name] = match(family, LogJoint(model, values, name, family.event_dim))
-            values[name] = starts[name][0].median().to(values[name].dtype)
+        local = {name for name in pending if sites[name]["cond_indep_stack"]}
+        starts |= match_in_turn({name: starts[name][0] for name in pending}, local, model, values)
         ignored = {}
         for name in masked:
             family = starts[name][0]

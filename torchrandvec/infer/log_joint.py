@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from pyro import poutine
 from pyro.distributions import MaskedDistribution
+from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from pyro.util import get_rng_state, set_rng_state
@@ -39,14 +40,20 @@ class LogJoint(Messenger):
         values: each latent at the full size of its plates.
         name: the latent that varies.
         event_dim: the event axes of one of its distributions, before any `to_event`.
+        prior_weight: a factor on that latent's own log density.
     """
 
     def __init__(
-        self, model: Callable[[], Any], values: Mapping[str, Tensor], name: str, event_dim: int
+        self,
+        model: Callable[[], Any],
+        values: Mapping[str, Tensor],
+        name: str,
+        event_dim: int,
+        prior_weight: float = 1.0,
     ) -> None:
         super().__init__()
         self._model, self._values = model, dict(values)
-        self._name, self._event_dim = name, event_dim
+        self._name, self._event_dim, self._prior_weight = name, event_dim, prior_weight
         self._random_state = get_rng_state()
         self._orders: dict[str, Tensor] = {}
         self._indices: dict[str, Tensor] = {}
@@ -80,6 +87,9 @@ class LogJoint(Messenger):
         trace: Any = tracer.trace
         value, site = self._values[self._name], trace.nodes[self._name]
         log_prob = trace.log_prob_sum()
+        if self._prior_weight != 1:
+            others = trace.log_prob_sum(lambda name, _: name != self._name)
+            log_prob = others + self._prior_weight * site["log_prob_sum"]
         (gradient,) = torch.autograd.grad(log_prob + 0 * value.sum(), value)
         # The gradient of a selection's sum counts how often it holds each event.
         ones = value.new_ones(value.shape[: -self._event_dim]).requires_grad_()
@@ -137,6 +147,20 @@ class LogJoint(Messenger):
                 indices = torch.as_tensor(self._indices[frame.name], device=value.device)
                 value = value.index_select(frame.dim - event_dim, indices)
         return value
+
+
+def with_observations(model: Callable[..., Any]) -> Callable[..., Any]:
+    """`model` with the data that `poutine.block(model, expose=...)` hides beside other latents."""
+    wrapped: Any = getattr(getattr(model, "func", None), "args", ())
+    if len(wrapped) != 2 or not isinstance(wrapped[0], BlockMessenger):
+        return model
+    handler, inner = wrapped
+
+    def hidden(msg: Any) -> bool:
+        data = msg["type"] == "sample" and (msg["is_observed"] or site_is_subsample(msg))
+        return not data and bool(handler.hide_fn(msg))
+
+    return poutine.block(with_observations(inner), hide_fn=hidden)
 
 
 def masks_of(site: Any) -> Iterator[tuple[Tensor | bool, int]]:

@@ -6,14 +6,16 @@ step is a guess, which is repeated while the ELBO rises.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .families import Family
 from .families.base import widened
+from .families.normals import MatrixNormalFamily
 from .log_joint import LogJoint
 
 _PROBES = 6
@@ -21,6 +23,8 @@ _MOST_ROUNDS = 16
 _MINIBATCHES_IN_ALL_ROUNDS = 512
 _MOST_SETBACKS = 3
 _MOST_HALVINGS = 30
+_SWEEPS = 4
+_FAINT_PRIOR, _WEAK_PRIOR = 1e-7, 1e-3  # factors on its log density; less magnifies rounding
 _NEGLIGIBLE = 0.05  # nats
 
 
@@ -35,23 +39,57 @@ class _Survey(NamedTuple):
     ignored: Tensor
 
 
-def match(family: Family, log_joint: LogJoint) -> tuple[Family, Tensor | None]:
-    """The best member found from `family`, and which of its batch the model had a say in."""
+def match_in_turn(
+    families: Mapping[str, Family],
+    local: Collection[str],
+    model: Callable[[], Any],
+    values: dict[str, Tensor],
+) -> dict[str, tuple[Family, Tensor | None]]:
+    """Match each latent given the `values` of the others, which are updated, from the data upwards.
+
+    A covariance that sees its `local` latents all near their mean shrinks, and then holds them
+    there. So they first follow the data alone, and afterwards stand for their spread by a draw.
+    """
+    found: dict[str, tuple[Family, Tensor | None]] = {k: (v, None) for k, v in families.items()}
+    sweeps = _SWEEPS if len(families) > 1 else 1
+    for sweep in range(sweeps):
+        for name in reversed(list(families)):
+            family = found[name][0]
+            log_joint = partial(LogJoint, model, values, name, family.event_dim)
+            spreads = sweeps > 1 and name in local and isinstance(family, MatrixNormalFamily)
+            if spreads and not sweep:
+                value = _near_the_data(family, log_joint)
+            else:
+                family, seen, _ = _match(family, log_joint())
+                found[name] = family, seen
+                value = family.distribution().sample() if spreads else family.median()
+            values[name] = value.to(values[name].dtype)
+    return found
+
+
+def _near_the_data(family: Family, log_joint: Callable[[float], LogJoint]) -> Tensor:
+    """Only a normal likelihood is sure to have a maximum, so any other keeps more of the prior."""
+    found, _, exact = _match(family, log_joint(_FAINT_PRIOR))
+    return (found if exact else _match(family, log_joint(_WEAK_PRIOR))[0]).median()
+
+
+def _match(family: Family, log_joint: LogJoint) -> tuple[Family, Tensor | None, bool]:
+    """The best member found, which of its batch the model had a say in, and whether it is exact."""
     best = _survey(family, log_joint)
     if best is None:
-        return family, None
+        return family, None, False
     setbacks = 0
     for _ in range(min(_MOST_ROUNDS, _MINIBATCHES_IN_ALL_ROUNDS // log_joint.minibatches)):
         trial = _step(family, best, 4.0**-setbacks)
         survey = _survey(trial, log_joint)
         # The ratio of two densities is constant only if they are equal.
         if survey is not None and survey.scatter < _NEGLIGIBLE:
-            return trial, survey.seen
+            return trial, survey.seen, True
         if survey is not None and survey.elbo > best.elbo:
             family, best = trial, survey
         elif (setbacks := setbacks + 1) == _MOST_SETBACKS:
             break
-    return family, best.seen
+    return family, best.seen, False
 
 
 def ignored_members(family: Family, log_joint: LogJoint) -> Tensor | None:
