@@ -61,6 +61,11 @@ def other_calls():
     normal = rv.MultivariateNormal(np.zeros(3), matrix)
     kernel = rv.kernels.Matern(2.5)
     process = rv.GaussianProcess(kernel)
+    regression = rv.MatrixNormalInverseWishart(np.zeros((3, 3)), matrix, 5, matrix)
+    labels = np.arange(12) % 3
+    turn = rv.quaternion_to_matrix(np.array([1.0, 2.0, -0.5, 0.3])).numpy()
+    turns = rv.MatrixFisher(3 * turn).sample((8,), generator=seeded()).numpy()
+    chains = rv.ExponentialRandomGraph(8, np.array([-1.0, 0.1]), ["edges", "triangles"])
     on_rows = {
         "pseudo_observations": rv.pseudo_observations,
         "pearson": rv.pearson,
@@ -70,6 +75,14 @@ def other_calls():
         "GaussianStats.from_data": lambda x: rv.GaussianStats.from_data(x).scatter,
         "NormalInverseWishart.posterior": niw.posterior,
         "NormalInverseWishart.log_marginal_likelihood": niw.log_marginal_likelihood,
+        "GaussianStats.from_labels": lambda x: rv.GaussianStats.from_labels(x, labels, 3).scatter,
+        "NormalInverseWishart.expected_log_likelihood": niw.expected_log_likelihood,
+        "regression inputs": lambda x: regression.posterior(x, rows**2),
+        "regression responses": lambda y: regression.log_marginal_likelihood(rows**2, y),
+        "MatrixNormalInverseWishart.predictive": regression.predictive,
+        "MatrixNormal.fit": lambda x: rv.MatrixNormal.fit(
+            [x, *(np.sin(k * rows) for k in range(2, 12))]
+        ),
         "MultivariateNormal.condition": lambda x: rv.MultivariateNormal(
             np.zeros(4), covariance(4)
         ).condition([0, 1, 3], x),
@@ -83,6 +96,7 @@ def other_calls():
     }
     on_shares = {
         "inverse_rosenblatt": rv.ClaytonCopula(np.array(2.0), 3).inverse_rosenblatt,
+        "select_copula": lambda u: rv.select_copula(u, [rv.GaussianCopula]),
         "student_t_icdf": lambda p: rv.special.student_t_icdf(p, 3.5),
         "betainc": lambda x: rv.special.betainc(2, 3, x),
         "betaincinv": lambda p: rv.special.betaincinv(2, 3, p),
@@ -94,11 +108,23 @@ def other_calls():
     on_matrix = {
         "a parameter": lambda x: rv.InverseWishart(5, x),
         "Wishart.fit": lambda x: rv.Wishart.fit([x, 2 * matrix], 5),
+        "InverseWishart.fit": lambda x: rv.InverseWishart.fit([x, 2 * matrix], 5),
         "MultivariateNormal.affine": normal.affine,
+    }
+    on_turn = {
+        "matrix_to_quaternion": rv.matrix_to_quaternion,
+        "MatrixFisher.fit": lambda x: rv.MatrixFisher.fit([x, *turns]),
+        "IsotropicGaussianSO3.score": rv.IsotropicGaussianSO3(turns[0], 0.7).score,
+        "MatrixBingham.gibbs": rv.MatrixBingham(np.arange(3.0), matrix).gibbs,
     }
     names = ["degrees", "degree_distribution", "density", "transitivity"]
     on_graph = {name: getattr(rv.graphs, name) for name in [*names, "average_shortest_path_length"]}
     tables = [(on_rows, rows), (on_shares, shares), (on_matrix, matrix), (on_graph, graph)]
+    on_graph["ExponentialRandomGraph.advance"] = chains.advance
+    tables += [
+        (on_turn, turn),
+        ({"quaternion_to_matrix": rv.quaternion_to_matrix}, rows.reshape(9, 4)),
+    ]
     for calls, table in tables:
         for name, function in calls.items():
             yield name, lambda f=function, t=table: (f, t)
