@@ -1,7 +1,7 @@
 """Supports and parameter domains for `pyro.param`, `biject_to` and `transform_to`."""
 
 from .core.constraints import (
-    CoefficientsAndCovariance,
+    coefficients_and_covariance,
     corr_cholesky,
     correlation_matrix,
     lower_cholesky,
@@ -18,8 +18,8 @@ from .core.constraints import (
 from .graphs.constraints import adjacency, multigraph_adjacency, symmetric_probabilities
 
 __all__ = [
-    "CoefficientsAndCovariance",
     "adjacency",
+    "coefficients_and_covariance",
     "corr_cholesky",
     "correlation_matrix",
     "lower_cholesky",

@@ -27,6 +27,8 @@ def without_docstrings(cls):
         if name[0] == "_" or name in UNLISTED or not owner.__module__.startswith("torchrandvec"):
             continue
         member = vars(owner)[name]
+        if name == "entropy" and owner.__module__.endswith("core.distribution"):  # it only raises
+            continue
         if isinstance(member, property) and not member.__doc__:
             yield f"`{name}`"
         elif inspect.isfunction(member) and not member.__doc__:

@@ -92,6 +92,7 @@ def specimens():
         members += [(law.support, x), *((f.constraint, f.tensor()) for f in case.free.values())]
     for name in rv.constraints.__all__:
         constraint = getattr(rv.constraints, name)
+        constraint = constraint(2) if callable(constraint) else constraint
         found |= with_bijection(f"constraint/{name}", constraint, member(constraint, members))
     for kind, group in {"kernel": kernels(), "process": processes()}.items():
         for name, each in group.items():

@@ -41,8 +41,8 @@ def select_copula(
 ) -> Copula:
     """Fit each family by maximum likelihood, and return the copula with the best criterion.
 
-    A pair is tried in all four rotations. More columns are tried as they are, all reflected, and
-    with either side reflected of the split into two groups that move against each other.
+    A pair is tried in all four rotations. More columns are tried as they are and all reflected. If
+    they form two groups that move against each other, reflecting either group is tried too.
 
     Args:
         u: rows in the open unit cube, of shape `(n, d)`, such as `pseudo_observations`.

@@ -154,6 +154,9 @@ class Distribution(Rebuildable, TorchDistribution):
             result = law._checked_log_prob(value)
         return result if result.shape == shape else result.expand(shape)
 
+    def entropy(self) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} has no entropy in closed form")
+
     def _log_prob_in_blocks(self, value: Tensor, outer: Size) -> Tensor:
         rows = value.reshape(-1, *value.shape[len(outer) :])
         score = self._for_one_call()._checked_log_prob

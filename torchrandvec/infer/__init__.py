@@ -1,4 +1,4 @@
-"""What extends Pyro's inference."""
+"""Autoguides for Pyro's variational inference."""
 
 from .auto_family import AutoFamily
 

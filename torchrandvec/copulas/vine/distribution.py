@@ -32,6 +32,8 @@ class VineCopula(Copula):
     `(F(i | given), F(j | given))`. The edges with `k` given variables form tree `k + 1`, and each
     joins two edges of the tree before. Leaving out the last trees truncates the vine.
 
+    `cdf`, `kendall_tau` and `tail_dependence` have no closed form, and raise.
+
     Args:
         edges: the edges, in any order. Variables count from 0, and the copulas' batches broadcast.
         order: the order in which the Rosenblatt transform conditions the variables. By default it
@@ -264,7 +266,7 @@ class VineCopula(Copula):
     def condition(self, index: Any, value: TensorLike) -> ConditionalCopula:
         """The law of the other variables given `u[index] = value`, as for any copula.
 
-        The given variables must form a vine of their own, as every start of `order` does.
+        The given variables must form a vine of their own, as the first few of `order` do.
         """
         self._require_subvine(self._given_coordinates(index))
         return super().condition(index, value)

@@ -24,7 +24,6 @@ from .correlations import (
     correlation_matrix,
 )
 from .covariances import (
-    CoefficientsAndCovariance,
     LowerCholesky,
     LowerCholeskyTransform,
     MeanAndCovariance,
@@ -33,6 +32,7 @@ from .covariances import (
     PositiveDefiniteTransform,
     Symmetric,
     SymmetricTransform,
+    coefficients_and_covariance,
     lower_cholesky,
     mean_and_covariance,
     positive_definite,

@@ -83,7 +83,7 @@ class MeanAndCovariance(Constraint):
 
 
 class CoefficientsAndCovariance(MeanAndCovariance):
-    """`rows` rows of real numbers above a positive definite matrix, of shape `(rows + d, d)`."""
+    """The same with any number of rows above the matrix."""
 
     def __init__(self, rows: int) -> None:
         self.rows = as_count("rows", rows, 1)
@@ -96,6 +96,11 @@ symmetric = Symmetric()
 positive_definite = PositiveDefinite()
 lower_cholesky = LowerCholesky()
 mean_and_covariance = MeanAndCovariance()
+
+
+def coefficients_and_covariance(rows: int) -> Constraint:
+    """`rows` rows of real numbers above a positive definite matrix, of shape `(rows + d, d)`."""
+    return CoefficientsAndCovariance(rows)
 
 
 def triangle_side(count: int) -> int:

@@ -97,7 +97,7 @@ class MatrixFisher(Distribution):
 
     @property
     def mode(self) -> Tensor:
-        """The rotation nearest to `F`; one of them, if its two least precisions tie at 0."""
+        """The rotation nearest to `F`. If several are equally near, it is one of them."""
         return self._result(rotation_of(self._bingham._spectrum.principal_axis()), 2)
 
     @property
