@@ -12,27 +12,11 @@ from torchrandvec.core import noise
 from torchrandvec.core.noise import gamma
 
 from .. import jax_peers
+from ..inputs import correlation, correlations
 from ..row import Row, Work, same_law, same_values
 from .directional import training_step
-from .matrix import covariance
 
 DF, THETA = 4.5, 2.0
-
-
-def correlation(d):
-    matrix = covariance(d)
-    size = np.sqrt(np.diag(matrix))
-    matrix = matrix / np.outer(size, size)
-    np.fill_diagonal(matrix, 1)
-    return matrix
-
-
-def correlations(count, d):
-    """Different float32 matrices, the same in every call."""
-    root = torch.randn(count, d, 2 * d, generator=torch.Generator().manual_seed(0))
-    rows = torch.nn.functional.normalize(root, dim=-1)
-    matrices = (rows @ rows.mT + torch.eye(d) / 2) / 1.5
-    return (matrices + matrices.mT) / 2
 
 
 def gaussian(d, setting):

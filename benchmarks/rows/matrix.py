@@ -11,12 +11,8 @@ from torchrandvec.core import noise
 from torchrandvec.core.noise import gamma
 
 from .. import jax_peers
+from ..inputs import covariance
 from ..row import Row, Work, same_law, same_values
-
-
-def covariance(d):
-    root = np.random.default_rng(d).normal(size=(d, d + 2))
-    return root @ root.T / (d + 2) + 0.5 * np.eye(d)
 
 
 def bartlett_floor(d, n, setting):

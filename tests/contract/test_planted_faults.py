@@ -44,7 +44,7 @@ def drawing_with(parent, name, change):
 class OneDegreeTooMany(rv.InverseWishart):
     @property
     def _degrees(self):
-        return super()._degrees + (self._columns == 2)
+        return super()._degrees + (torch.arange(self._dim) == 2)
 
 
 class DegreesInTheWrongOrder(rv.Wishart):
@@ -55,7 +55,7 @@ class DegreesInTheWrongOrder(rv.Wishart):
 
 class DroppedJacobian(rv.WishartCholesky):
     def _log_prob(self, value):
-        return self._matrix_log_prob(value)
+        return rv.Wishart(self._df, scale_tril=self._scale_tril).log_prob(value @ value.mT)
 
 
 class TransposedFactor(rv.MatrixNormal):

@@ -28,7 +28,7 @@ def hierarchy(case, observed, held=()):
 
     Pyro's samplers and guides fix a latent's support once, so what would move it can be `held`.
     """
-    data = case.make().sample((3,))
+    data, fixed = case.make().sample((3,)), case.values()  # a trace would draw them again
     zero = torch.zeros((), dtype=torch.float64)
     maps = {name: transform_to(free.constraint) for name, free in case.free.items()}
     lines = {
@@ -38,7 +38,7 @@ def hierarchy(case, observed, held=()):
     }
 
     def model():
-        values = case.values() | {
+        values = fixed | {
             name: maps[name](start + 0.3 * pyro.sample(name, dist.Normal(zero, 1.0)).tanh() * step)
             for name, (start, step) in lines.items()
         }

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchrandvec as rv
 from benchmarks.costs import Meter
-from benchmarks.rows.copulas import correlation, correlations
+from benchmarks.inputs import correlation, correlations
 
 
 def loss(parameters, u):

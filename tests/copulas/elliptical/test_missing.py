@@ -9,7 +9,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchrandvec as rv
-from benchmarks.rows.copulas import correlation
+from benchmarks.inputs import correlation
 from torchrandvec.special.tails import Tails
 
 MATRIX = torch.tensor(correlation(5))

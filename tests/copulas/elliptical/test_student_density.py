@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchrandvec as rv
 from benchmarks.costs import measure
-from benchmarks.rows.copulas import correlation, correlations
+from benchmarks.inputs import correlation, correlations
 from tests.copulas import oracles
 from tests.support.tf32 import TF32
 from torchrandvec.core.backend.device import accelerator_path

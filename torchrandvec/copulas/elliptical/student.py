@@ -117,12 +117,12 @@ class TCopula(EllipticalCopula):
     @property
     def _margin(self) -> StudentT:
         """The law of each coordinate of `x`."""
-        return StudentT(self._finite_df[..., None])
+        return StudentT(self._df[..., None], GAUSSIAN_DF)
 
     @property
     def _wide_margin(self) -> StudentT:
         """The same in float64, where the squares of scaled quantiles cannot overflow."""
-        return StudentT(self._finite_df.double()[..., None])
+        return StudentT(self._df.double()[..., None], GAUSSIAN_DF)
 
     @property
     def _innovation_df(self) -> Tensor:

@@ -90,8 +90,9 @@ def _log_density(
     x, fall = quantile_at(level, each_df, law)
     total, deepest = linalg.row_sums(level.depth), level.depth.amax(-1)
     shares = ((level.depth - deepest[..., None]).to(df.dtype) / law.df).exp_()
-    singles = linalg.row_sums(torch.addcmul(fall, x, x / each_df).log1p())
-    joint = (form(x * shares) / df + fall.amin(-1)).log1p()
+    ratios = x * each_df.rsqrt()
+    singles = linalg.row_sums((ratios * ratios + fall).log1p())
+    joint = (form(ratios * shares) + fall.amin(-1)).log1p()
     # (df + 1) (sum(s) + singles / 2) - (df + count) (max(s) + joint / 2), with `s` constant.
     others, below = ((total - part).to(df.dtype) for part in (deepest, count * deepest))
     fixed = df.detach()

@@ -16,7 +16,7 @@ _SWAMPED = 1e3  # a sum this many times its first term has lost three of that te
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor, or NaN where there is none. It neither raises nor waits for the device."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    if on_host(matrix) and not info.any():
+    if on_host(matrix) and not info.count_nonzero():
         return factor
     failed = info.bool()[..., None, None]
     if is_traced():
@@ -74,7 +74,7 @@ def solve_lower(tril: Tensor, vectors: Tensor) -> Tensor:
         return solved.reshape(vectors.shape)
     if vectors.numel() * size > tril.numel():  # broadcasting would copy each factor many times
         return matvec(invert_lower(tril), vectors)
-    return solve_triangular(tril, vectors[..., None], upper=False)[..., 0]
+    return solve_triangular(tril, vectors[..., None], upper=False).squeeze(-1)
 
 
 def factor_of_rows(rows: Tensor) -> Tensor:

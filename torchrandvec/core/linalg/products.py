@@ -15,6 +15,8 @@ _SHORT = 16
 
 def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     """`matrix @ v` for each vector `v` on the last axis; batch axes broadcast."""
+    if matrix.dim() == 3 and matrix.shape[:-2] == vectors.shape[:-1]:
+        return torch.bmm(matrix, vectors.unsqueeze(-1)).squeeze(-1)
     if matrix.dim() > 2:
         return torch.einsum("...ij,...j->...i", matrix, vectors)
     if many_and_short(vectors):
@@ -36,7 +38,9 @@ def as_columns(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, without copying a matrix for each member of a batch that shares it."""
-    if right.dim() == 2 or left.shape[:-2] == right.shape[:-2]:
+    if left.shape[:-2] == right.shape[:-2]:
+        return torch.bmm(left, right) if left.dim() == 3 else left @ right  # `@` adds five views
+    if right.dim() == 2:
         return left @ right
     return torch.einsum("...ij,...jk->...ik", left, right)
 
@@ -93,7 +97,7 @@ def gram(factor: Tensor, exact: bool = False) -> Tensor:
 
     Under TF32 it is that of a factor rounded to ten bits, unless `exact`.
     """
-    product = exact_matmul(factor, factor.mT) if exact else factor @ factor.mT
+    product = exact_matmul(factor, factor.mT) if exact else matmul(factor, factor.mT)
     return (product + product.mT) * _lifted_halves(product.shape[-1], product)
 
 

@@ -11,14 +11,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backend.device import needs_grad, on_host
+from ..backend.device import known_true, needs_grad, on_host
 from ..parameters import broadcast_shapes
 from .distances import mahalanobis
+from .entries import diagonal
 from .factors import invert_lower, solve_lower
 from .pairwise import crossed, score_pairs
 from .products import TALL, many_and_short, matvec, row_sums
 
 _MILD = 4  # a scale up to this times the dimension makes a product lose at most three bits
+_MILD_TRACE = 256  # a float32 quadratic form then loses less than 3e-5
 _MOST_FEATURES = 4  # the outer products may be this many times the size of the result
 _THREADED_FROM = 1 << 18
 _GRID = 2.0**25  # products of unit vectors on this grid are exact in float64
@@ -39,12 +41,14 @@ def squared_distances(
     """`|points - centres|^2` for unit vectors whose batch axes broadcast.
 
     Args:
-        points: their norms may be off, and count.
+        points: their norms may be off, and count, unless finding them would double the work.
         centres: their norms are 1 to rounding.
         scale: what the result will be multiplied by, if that is all that its error matters for.
         squares: `squared_norms(points)`, if the caller has them.
     """
     if _plain_product_serves(points, centres, scale):
+        if squares is None and centres.dim() == 1:
+            return _inner(points, centres * -2).add_(2)
         squares = squared_norms(points) if squares is None else squares
         return torch.add(squares + 1, _inner(points, centres), alpha=-2)
     if points.shape == centres.shape or not crossed(points.shape[:-1], centres.shape[:-1]):
@@ -94,6 +98,21 @@ def quadratic_forms(matrix: Tensor, vectors: Tensor) -> Tensor:
     if size * size <= _MOST_FEATURES * shapes[1].numel():
         return _inner(outer_products(vectors), matrix.flatten(-2))
     return score_pairs(None, _forms, vectors, matrix, shapes=shapes, cost=size)
+
+
+def forms_below(peak: Tensor, matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`peak + v' matrix v` in the dtype of the unit vectors, for a matrix with no positive part.
+
+    `peak` and `matrix` are float64. In float32 the form has an error of a rounding of the trace.
+    """
+    mild = (
+        vectors.dtype == torch.float32
+        and crossed(vectors.shape[:-1], matrix.shape[:-2])
+        and known_true(lambda: diagonal(matrix.detach()).sum(-1) >= -_MILD_TRACE, vectors)
+    )
+    if mild:
+        return quadratic_forms(matrix.float(), vectors).add_(peak.float())
+    return quadratic_forms(matrix, vectors.double()).add_(peak).to(vectors.dtype)
 
 
 def whitened_squares(tril: Tensor, vectors: Tensor) -> Tensor:

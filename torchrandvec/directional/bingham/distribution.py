@@ -12,7 +12,7 @@ from ...core.distribution import (
     register_divergence,
 )
 from ...core.linalg.kept_eigh import KeptEigh
-from ...core.linalg.unit_vectors import quadratic_forms
+from ...core.linalg.unit_vectors import forms_below
 from ...core.parameters import TensorLike, as_tensors, broadcast_shapes
 from ...core.validation import require, require_finite, require_shape, require_that, validating
 from ..observations import LEAST_SPREAD, second_moment, weighted_directions
@@ -125,9 +125,8 @@ class Bingham(Distribution):
         )
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        # In float32 the form would lose as many digits as the matrix has before the point.
-        x, (matrix, log_normalizer) = value.double(), self._exponent
-        return quadratic_forms(matrix, x).sub_(log_normalizer).to(value.dtype)
+        matrix, log_normalizer = self._exponent
+        return forms_below(-log_normalizer, matrix, value)
 
     @once_per_call
     def _spectrum(self) -> Spectrum:
@@ -147,7 +146,7 @@ class Bingham(Distribution):
 
 def _pull_draws(grad: Tensor, matrix: Tensor, axes: Tensor, gaps: Tensor, local: Tensor) -> Tensor:
     in_eigenbasis = pull_to_matrix(linalg.matvec(axes.mT, grad.double()), local, gaps)
-    return (axes @ in_eigenbasis @ axes.mT).to(matrix.dtype)
+    return linalg.sandwich(axes, in_eigenbasis, axes).to(matrix.dtype)
 
 
 @register_divergence(Bingham, Bingham)

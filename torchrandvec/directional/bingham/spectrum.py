@@ -78,7 +78,7 @@ class Spectrum:
 
 def from_eigenbasis(axes: Tensor, diagonal: Tensor) -> Tensor:
     """`axes @ diag(diagonal) @ axes.mT`."""
-    return (axes * diagonal[..., None, :]) @ axes.mT
+    return linalg.matmul(axes * diagonal.unsqueeze(-2), axes.mT)
 
 
 def square_covariances(gaps: Tensor) -> tuple[Tensor, Tensor]:

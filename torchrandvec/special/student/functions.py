@@ -1,6 +1,7 @@
 """Student's t distribution function and quantile, differentiable in the point and in `df`."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import torch
@@ -68,8 +69,8 @@ class StudentT:
     `x = +-1`, this form stays smooth at zero.
     """
 
-    def __init__(self, df: Tensor) -> None:
-        self.df = df.clamp_max(_LARGEST_DF[df.dtype])
+    def __init__(self, df: Tensor, largest: float = math.inf) -> None:
+        self.df = df.clamp_max(min(largest, _LARGEST_DF[df.dtype]))
 
     def cdf(self, x: Tensor) -> Tensor:
         zero = x.new_zeros(())
