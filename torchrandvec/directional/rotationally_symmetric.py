@@ -56,6 +56,11 @@ class RotationallySymmetric(Distribution):
     def entropy(self) -> Tensor:
         return self._expanded(self._entropy().to(self._loc.dtype))
 
+    @property
+    def _numbers_per_draw(self) -> int:
+        """A long vector has few temporaries of its size, so its blocks may be twice as large."""
+        return self._parameter_shape.numel() * min(self._dim, self._dim // 2 + 8)
+
     def _splits(self, outer: Size, value: Tensor | None = None) -> bool:
         if outer and value is not None and takes_a_product(value, self._loc, self._concentration):
             return False

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..backend.device import is_traced, needs_grad, on_host
 from .allocator import allocate
 
-BLOCK_ELEMENTS = 1 << 19
+BLOCK_ELEMENTS = 1 << 20
 TEMPORARIES = 32  # of a block's size, which together may take 256 MB of a device
 DEVICE_BLOCK_BYTES = (256 << 20) // TEMPORARIES
 

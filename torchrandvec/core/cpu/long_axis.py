@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..backend.device import on_host
 from ..parameters import broadcast_shapes
-from .blocks import block_rows
+from .blocks import block_rows, contiguous
 
 _CACHE_WEIGHT = 4  # keeps the operands of a long polynomial in a CPU's second-level cache
 _LONG = 64  # numbers, from which the overhead of one run of a CPU kernel no longer counts
@@ -22,7 +22,7 @@ def longest_innermost(tensor: Tensor) -> Tensor:
     if tensor.dim() < 2 or not on_host(tensor) or not tensor.shape[-1] < _LONG <= max(tensor.shape):
         return tensor
     axis = tensor.shape.index(max(tensor.shape))
-    return tensor.movedim(axis, -1).contiguous().movedim(-1, axis)
+    return contiguous(tensor.movedim(axis, -1)).movedim(-1, axis)
 
 
 def map_long_axis(

@@ -14,13 +14,12 @@ from torch import Tensor
 from ..backend.device import known_true, needs_grad, on_host
 from ..parameters import broadcast_shapes
 from .distances import mahalanobis
-from .entries import diagonal
 from .factors import invert_lower, solve_lower
 from .pairwise import crossed, score_pairs
 from .products import TALL, many_and_short, matvec, row_sums
 
 _MILD = 4  # a scale up to this times the dimension makes a product lose at most three bits
-_MILD_TRACE = 256  # a float32 quadratic form then loses less than 3e-5
+_MILD_TRACE = 512  # a float32 quadratic form then loses at most about 3e-5
 _MOST_FEATURES = 4  # the outer products may be this many times the size of the result
 _THREADED_FROM = 1 << 18
 _GRID = 2.0**25  # products of unit vectors on this grid are exact in float64
@@ -105,12 +104,9 @@ def forms_below(peak: Tensor, matrix: Tensor, vectors: Tensor) -> Tensor:
 
     `peak` and `matrix` are float64. In float32 the form has an error of a rounding of the trace.
     """
-    mild = (
-        vectors.dtype == torch.float32
-        and crossed(vectors.shape[:-1], matrix.shape[:-2])
-        and known_true(lambda: diagonal(matrix.detach()).sum(-1) >= -_MILD_TRACE, vectors)
-    )
-    if mild:
+    mild = vectors.dtype == torch.float32 and crossed(vectors.shape[:-1], matrix.shape[:-2])
+    least = -_MILD_TRACE / matrix.shape[-1]
+    if mild and known_true(lambda: matrix.detach().min().item() >= least, vectors):
         return quadratic_forms(matrix.float(), vectors).add_(peak.float())
     return quadratic_forms(matrix, vectors.double()).add_(peak).to(vectors.dtype)
 
