@@ -18,8 +18,8 @@ import torchrandvec as rv
 
 PLAIN = (type(None), bool, str, torch.dtype, torch.device)
 NUMERIC = (int, float, np.ndarray, torch.Tensor)
-# Whether to validate follows a global switch, and a support is a specimen of its own.
-NOT_PARAMETERS = {"validate_args", "support", "training"}
+# Whether to validate follows a global switch, and a constraint is a specimen of its own.
+NOT_PARAMETERS = {"validate_args", "support", "arg_constraints", "training"}
 
 
 class Readings(NamedTuple):

@@ -92,7 +92,7 @@ def specimens():
         members += [(law.support, x), *((f.constraint, f.tensor()) for f in case.free.values())]
     for name in rv.constraints.__all__:
         constraint = getattr(rv.constraints, name)
-        constraint = constraint(2) if callable(constraint) else constraint
+        constraint = constraint(3) if callable(constraint) else constraint
         found |= with_bijection(f"constraint/{name}", constraint, member(constraint, members))
     for kind, group in {"kernel": kernels(), "process": processes()}.items():
         for name, each in group.items():
@@ -117,7 +117,10 @@ def with_bijection(name, constraint, x):
 
 def member(constraint, members):
     """A value within `constraint`, if possible one that a case gives for it."""
-    for _, value in sorted(members, key=lambda pair: pair[0] is not constraint):
+    ranked = sorted(
+        members, key=lambda pair: (pair[0] is not constraint, type(pair[0]) is not type(constraint))
+    )
+    for _, value in ranked:
         if value.dim() >= constraint.event_dim and constraint.check(value).all():
             return value
     raise LookupError(f"no case has a parameter or a draw in {constraint}")

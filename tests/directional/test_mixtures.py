@@ -110,6 +110,23 @@ def test_one_law_scores_many_long_rows(concentration, dtype, monkeypatch):
         law.log_prob(x)
 
 
+@pytest.mark.parametrize("concentration", [64.0, 65.0, 1e5])
+def test_unchecked_rows_of_a_rounded_norm_score_as_their_directions(concentration):
+    law = rv.VonMisesFisher(direction(64), concentration, validate_args=False)
+    x = law.sample((9000,), generator=seeded())
+    expected = law.log_prob(law.loc) + concentration * (x @ law.loc - 1)
+    assert_close(law.log_prob(x), expected, rtol=0, atol=1e-9)
+    assert_close(law.log_prob(x * (1 + 1e-4)), expected, rtol=0, atol=1e-4 * 64)
+
+
+@pytest.mark.parametrize("concentration", [100, 200])
+def test_bingham_scores_keep_five_decimals_on_both_sides_of_the_float32_product(concentration):
+    (matrix,) = (each.float() for each in parameters(rv.Bingham, 16, 4, concentration))
+    x = rv.Bingham(matrix).sample((20,), generator=seeded()).view(-1, 1, 4)
+    exact = rv.Bingham(matrix.double()).log_prob(x.double().expand(-1, 16, 4))
+    assert_close(rv.Bingham(matrix).log_prob(x).double(), exact, rtol=0, atol=3e-5)
+
+
 @pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
 @pytest.mark.parametrize(
     ("cls", "dim"), [*zip(CLASSES, (384, 384, 6, 6)), (rv.Bingham, 24)], ids=str

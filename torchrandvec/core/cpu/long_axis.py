@@ -10,7 +10,7 @@ from ..backend.device import on_host
 from ..parameters import broadcast_shapes
 from .blocks import block_rows, contiguous
 
-_CACHE_WEIGHT = 4  # keeps the operands of a long polynomial in a CPU's second-level cache
+_CACHE_WEIGHT = 2  # keeps the operands of a long polynomial in a CPU's cache
 _LONG = 64  # numbers, from which the overhead of one run of a CPU kernel no longer counts
 
 

@@ -11,11 +11,11 @@ import torch
 from torch import Size, Tensor
 
 from ..backend.device import is_traced, needs_grad, on_host
-from ..cpu.blocks import BLOCK_ELEMENTS
 from ..parameters import broadcast_shapes
 
 Expansion = Callable[..., tuple[Tensor, Tensor]]
 
+BLOCK_ELEMENTS = 1 << 19  # half the usual, since the backward pass of a block holds more
 _FEWEST_PAIRS = 2048
 _FEWEST_USES = 4
 _MOST_BLOCKS_ON_A_DEVICE = 16

@@ -40,14 +40,16 @@ def squared_distances(
     """`|points - centres|^2` for unit vectors whose batch axes broadcast.
 
     Args:
-        points: their norms may be off, and count, unless finding them would double the work.
+        points: their norms may be off by rounding.
         centres: their norms are 1 to rounding.
         scale: what the result will be multiplied by, if that is all that its error matters for.
         squares: `squared_norms(points)`, if the caller has them.
     """
+    # Up to a scale of the dimension, cosines are about 1/2 or less. An error in a norm then moves
+    # the result as much whether or not the norm is counted, so a second pass would gain nothing.
+    if squares is None and centres.dim() == 1 and _plain_product_serves(points, centres, scale, 1):
+        return _inner(points, centres * -2).add_(2)
     if _plain_product_serves(points, centres, scale):
-        if squares is None and centres.dim() == 1:
-            return _inner(points, centres * -2).add_(2)
         squares = squared_norms(points) if squares is None else squares
         return torch.add(squares + 1, _inner(points, centres), alpha=-2)
     if points.shape == centres.shape or not crossed(points.shape[:-1], centres.shape[:-1]):
@@ -154,7 +156,9 @@ def _on_all_threads(rows: Tensor, vector: Tensor) -> Tensor:
     return shared.view(rows.shape[:-1])
 
 
-def _plain_product_serves(points: Tensor, centres: Tensor, scale: Tensor | None) -> bool:
+def _plain_product_serves(
+    points: Tensor, centres: Tensor, scale: Tensor | None, mild: float = _MILD
+) -> bool:
     """Whether a product in the dtype itself is both quicker than differences and as accurate."""
     if scale is None or points.shape == centres.shape or not (on_host(scale) and scale.numel()):
         return False
@@ -162,7 +166,7 @@ def _plain_product_serves(points: Tensor, centres: Tensor, scale: Tensor | None)
     shared = centres.dim() == 1 and points.numel() >= TALL and not many_and_short(points)
     if not (shared or crossed(points.shape[:-1], centres.shape[:-1])):
         return False
-    return scale.detach().max().item() <= _MILD * size
+    return scale.detach().max().item() <= mild * size
 
 
 def _split_distances(x: Tensor, y: Tensor) -> Tensor:
