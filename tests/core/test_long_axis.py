@@ -15,7 +15,7 @@ def test_blocks_cut_only_the_tensors_that_have_the_long_axis():
         return (rows * weights).sum(-1) + shift
 
     tensors = rows, weights, torch.randn(1000)
-    got = map_long_axis(products, *tensors, cost=200, event_dims=(1, 1, 0))
+    got = map_long_axis(products, *tensors, cost=800, event_dims=(1, 1, 0))
     assert len(seen) > 1 and sum(count for count, _ in seen) == 1000
     assert {shape for _, shape in seen} == {weights.shape}
     assert_close(got, products(*tensors))

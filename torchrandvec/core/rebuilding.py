@@ -93,7 +93,7 @@ class Rebuildable:
     def _rebuild(self, arguments: dict[str, Any], attributes: dict[str, Any]) -> None:
         """Construct this blank object, then add the attributes that do not follow from that."""
         self._defining_class().__init__(self, **arguments, validate_args=False)
-        del self._validate_args
+        self.__dict__.pop("_validate_args")  # torch 2.6 compiles `del` wrongly
         derived = self._derived_names()
         for name, value in attributes.items():
             if name not in derived:

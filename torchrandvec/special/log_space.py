@@ -33,7 +33,7 @@ _SERIES_BELOW = {torch.float32: 0.4, torch.float64: 0.04}
 
 def complement_depth(depth: Tensor) -> Tensor:
     """`-log(1 - exp(-depth))`, the depth of `1 - p`. It is its own inverse."""
-    tiny = torch.finfo(depth.dtype).tiny
+    tiny = 8 * torch.finfo(depth.dtype).tiny  # in torch 2.6, `log1p` overflows above 1e307
     value = depth.detach().expm1().clamp_min_(tiny).reciprocal_().log1p_()
     return attach_slopes(value, (depth, lambda value, _: -value.expm1()))
 

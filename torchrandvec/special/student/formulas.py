@@ -138,7 +138,8 @@ class Quantile(NamedTuple):
 
 def quantile_at(level: Level, df: Tensor, law: Expansion) -> Quantile:
     """The inverse of `level_at`, in the dtype of `df`. `law` is the expansion of `df.detach()`."""
-    measure, (value, side, depth) = level.measure, (each.to(df.dtype) for each in level[1:])
+    measure, parts = level.measure, (level.value, level.side, level.depth)
+    value, side, depth = (each.to(df.dtype) for each in parts)
     fall = (depth * (-2 / law.df)).expm1_()
     x = law.damped_lower_quantile(fall).copysign(side)
     if not needs_grad(value, df):
