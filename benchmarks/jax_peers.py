@@ -1,6 +1,8 @@
 """NumPyro and TensorFlow Probability under `jax.jit`, on the CPU and in the dtype of our side."""
 
+import multiprocessing
 import os
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +12,6 @@ import torch
 from tensorflow_probability.substrates import jax as tfp
 
 jax.config.update("jax_platforms", "cpu")
-# With only two workers, two of XLA's batched LAPACK calls can wait for each other for ever.
-os.environ.setdefault("PJRT_NPROC", str(max(4, os.cpu_count())))
 tfd = tfp.distributions
 
 NUMPYRO, TFP = "NumPyro", "TensorFlow Probability"
@@ -53,6 +53,29 @@ def densities(builders, parameters, x, setting):
         name: compiled(lambda _, x, *p, b=build: b(*p).log_prob(x), setting, x, *parameters)
         for name, build in builders.items()
     }
+
+
+def with_spare_workers(make, *arguments):
+    """The calls of `make(*arguments)`, in a process in which XLA has at least four threads.
+
+    With two, its batched LAPACK calls can wait for each other for ever. Other work keeps XLA's own
+    choice, since spare threads may slow it down.
+    """
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(1, context, _prepare, (make, arguments))
+    return {name: lambda name=name: pool.submit(_call, name).result() for name in make(*arguments)}
+
+
+_prepared = {}
+
+
+def _prepare(make, arguments):
+    os.environ["PJRT_NPROC"] = str(max(4, os.cpu_count()))
+    _prepared.update(make(*arguments))
+
+
+def _call(name):
+    return np.asarray(_prepared[name]())
 
 
 def steps(builders, parameters, setting):

@@ -45,10 +45,11 @@ def inverse_wishart_density(d, n, setting):
     tensor = setting.tensor(scale)
     x = rv.InverseWishart(df, tensor).sample((n * setting.scale,))
     array = np.moveaxis(x.cpu().numpy(), 0, -1)
+    arguments = jax_peers.INVERSE_WISHART, (df, scale), x.cpu().numpy(), setting
     return Work(
         lambda: rv.InverseWishart(df, tensor, validate_args=setting.validate).log_prob(x),
         {"SciPy": lambda: stats.invwishart.logpdf(array, df, scale)}
-        | jax_peers.densities(jax_peers.INVERSE_WISHART, (df, scale), x.cpu(), setting),
+        | jax_peers.with_spare_workers(jax_peers.densities, *arguments),
         same_values,
     )
 
