@@ -88,5 +88,6 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     try:
         main(options, torch.device("cpu"))
+        dist.barrier()  # a rank that shuts down straight after its last gather can hang
     finally:
         dist.destroy_process_group()
