@@ -4,6 +4,7 @@ Start it with: torchrun --standalone --nproc-per-node 2 examples/sharded.py
 """
 
 import os
+import time
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -88,6 +89,7 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     try:
         main(options, torch.device("cpu"))
-        dist.barrier()  # a rank that shuts down straight after its last gather can hang
     finally:
+        # Let gloo's thread finish: it needs the GIL, which torch 2.6 holds while it waits for it.
+        time.sleep(0.5)
         dist.destroy_process_group()
