@@ -15,7 +15,6 @@ from .stock import provenance
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_PACKAGE = __name__.partition(".")[0]
 _OPERATORS = {f"__{name}__" for name in ("init", "call", "getitem", "add", "sub", "mul", "rmul")}
 
 
@@ -54,12 +53,17 @@ def _tracked(function: Any, sites: provenance.Sites, args: Any, kwargs: dict[str
     return provenance.with_sites(result, sites)
 
 
+def is_library_class(cls: type) -> bool:
+    """Whether `cls` is the library's own, and not a user's subclass."""
+    return cls.__module__.startswith("torchrandvec.")
+
+
 def protect_methods(cls: Any) -> None:
     """Put `public_call` on the constructor, operators, public methods and properties of `cls`.
 
     A user's subclass only has autocast turned off: it may run Pyro statements or catch our errors.
     """
-    protect = public_call if cls.__module__.partition(".")[0] == _PACKAGE else full_precision
+    protect = public_call if is_library_class(cls) else full_precision
     cls._provenance = provenance.NO_SITES
     for name, member in list(vars(cls).items()):
         if name.startswith("_") and name not in _OPERATORS:

@@ -7,7 +7,7 @@ from torch import Size, Tensor
 
 from . import storage
 from .backend.numbers import converted, goes_anywhere
-from .calls import public_call
+from .calls import is_library_class, public_call
 from .parameters import TensorLike, as_tensor_like, working_dtype
 from .stock.casting import Convert, converter, map_tensors
 
@@ -111,7 +111,7 @@ class Rebuildable:
     @classmethod
     def _is_users(cls) -> bool:
         """Whether the class is not the library's, and so may have attributes of its own."""
-        return not cls.__module__.startswith("torchrandvec.")
+        return not is_library_class(cls)
 
     @classmethod
     def _defining_class(cls) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...core.calls import is_library_class
 from ...special.normal import normal_quantile, normal_tails
 from ...special.stirling import log_gamma_ratio
 from ...special.student.functions import StudentT
@@ -178,7 +179,7 @@ def batched(copulas: Sequence[Any], swapped: bool, batch_dim: int, like: Tensor)
 
 def _is_ours(copula: Copula) -> bool:
     """A user's subclass may have another density, or another constructor."""
-    return type(copula).__module__.startswith("torchrandvec.")
+    return is_library_class(type(copula))
 
 
 def _last(pair: Tails) -> Tails:
