@@ -6,6 +6,8 @@ import torch
 from torch import Generator, Size, Tensor
 
 from ...core import constraints, linalg, noise
+from ...core.backend.device import at_most
+from ...core.backend.tables import constant
 from ...core.distribution import Parameter
 from ...core.linalg.observed import ObservedFactor
 from ...core.noise import gamma
@@ -112,7 +114,7 @@ class TCopula(EllipticalCopula):
 
     @property
     def _finite_df(self) -> Tensor:
-        return self._df.clamp_max(GAUSSIAN_DF)
+        return at_most(self._df, GAUSSIAN_DF)
 
     @property
     def _margin(self) -> StudentT:
@@ -142,8 +144,9 @@ class TCopula(EllipticalCopula):
         self, margin: StudentT, shape: Size, generator: Generator | None
     ) -> tuple[Tensor, Tensor]:
         """`x` as a normal vector and the logarithm of its stretch, which small `df` makes huge."""
-        half = margin.df / 2
-        log_stretch = (half.log() - gamma.log_gamma(half, (*shape, 1), generator)) / 2
+        one_half = constant(0.5, margin.df)
+        half = margin.df * one_half
+        log_stretch = (half.log() - gamma.log_gamma(half, (*shape, 1), generator)) * one_half
         z = noise.normal(shape + self.event_shape, self._like, generator)
         return linalg.strided_matvec(self._scale_tril, z), log_stretch
 

@@ -73,7 +73,7 @@ def log_observed(df: Tensor, tril: Tensor, tails: Tails, observed: Tensor) -> Te
     def form(x: Tensor) -> Tensor:
         return factor.whiten(x).square().sum(-1)
 
-    count = observed.sum(-1).to(df.dtype)
+    count = observed.sum(-1, True).to(df.dtype)
     return _log_density(Level.of_tails(tails), df, form, factor.half_log_det, count)
 
 
@@ -85,25 +85,29 @@ def _log_density(
     count: Tensor | int,
 ) -> Tensor:
     """For `count` coordinates with the quadratic `form`. Any others are at the centre."""
-    each_df = df[..., None]
-    law = Expansion(each_df.detach())
-    x, fall = quantile_at(level, each_df, law)
-    total, deepest = linalg.row_sums(level.depth), level.depth.amax(-1)
-    shares = ((level.depth - deepest[..., None]).to(df.dtype) / law.df).exp_()
-    ratios = x * each_df.rsqrt()
-    singles = linalg.row_sums((ratios * ratios + fall).log1p())
-    joint = (form(ratios * shares) + fall.amin(-1)).log1p()
+    df = df[..., None]  # everything keeps the last axis
+    law = Expansion(df.detach())
+    x, fall = quantile_at(level, df, law)
+    total, deepest = linalg.row_sums(level.depth, True), level.depth.amax(-1, True)
+    shares = ((level.depth - deepest).to(df.dtype) / law.df).exp_()
+    ratios = x / df.sqrt()
+    singles = linalg.row_sums((ratios * ratios + fall).log1p(), True)
+    joint = (form(ratios * shares)[..., None] + fall.amin(-1, True)).log1p()
     # (df + 1) (sum(s) + singles / 2) - (df + count) (max(s) + joint / 2), with `s` constant.
-    others, below = ((total - part).to(df.dtype) for part in (deepest, count * deepest))
-    fixed = df.detach()
-    by_df = (others / fixed).add(singles - joint, alpha=0.5)
-    rest = (below / fixed).add(singles - count * joint, alpha=0.5)
-    return df * by_df + rest + _log_constant(each_df, law, count, x.shape[-1]) - half_log_det
+    others, below = total - deepest, _less(total, count, deepest)
+    by_df = (others.to(df.dtype) / law.df).add(singles - joint, alpha=0.5)
+    rest = (below.to(df.dtype) / law.df).add(_less(singles, count, joint), alpha=0.5)
+    return (df * by_df + rest + _log_constant(df, law, count, x.shape[-1])).squeeze(
+        -1
+    ) - half_log_det
 
 
 def _log_constant(df: Tensor, law: Expansion, count: Tensor | int, dim: int) -> Tensor:
     """The ratio of gamma functions, which fall by whole steps to that of a single coordinate."""
     steps = torch.arange(2, dim + 2, 2, dtype=df.dtype, device=df.device)
-    rises = ((count[..., None] if isinstance(count, Tensor) else count) - steps).clamp_min(0)
-    single = log_peak_ratio(df, law).squeeze(-1)
-    return torch.log1p(rises / df).sum(-1) - (count - count % 2) * single
+    rises = (count - steps).clamp_min(0)
+    return _less(torch.log1p(rises / df).sum(-1, True), count - count % 2, log_peak_ratio(df, law))
+
+
+def _less(whole: Tensor, count: Tensor | int, part: Tensor) -> Tensor:
+    return whole - count * part if isinstance(count, Tensor) else whole.sub(part, alpha=count)

@@ -13,18 +13,20 @@ Slope: TypeAlias = Callable[..., Tensor]
 Pullback: TypeAlias = Callable[..., Tensor]
 
 
-def attach_slopes(value: Tensor, *inputs: tuple[Tensor, Slope]) -> Tensor:
+def attach_slopes(
+    value: Tensor, *inputs: tuple[Tensor, Slope], saved: Sequence[Tensor] = ()
+) -> Tensor:
     """Give an elementwise result its derivative in each input.
 
     Each of `inputs` is a tensor that broadcasts to `value`, with a function that returns the
-    derivative of `value` in it, called as `slope(value, *tensors)` and only if that derivative is
-    asked for. A slope written in differentiable operations gives higher derivatives too; wrap
-    any other in `first_order`.
+    derivative of `value` in it, called as `slope(value, *tensors, *saved)` and only if that
+    derivative is asked for. A slope written in differentiable operations gives higher derivatives
+    too; wrap any other in `first_order`. The tensors `saved` carry no gradient.
     """
     tensors = [tensor for tensor, _ in inputs]
     if not needs_grad(*tensors):
         return value
-    return _attach(_Slopes(tuple(slope for _, slope in inputs)), value, *tensors)
+    return _attach(_Slopes(tuple(slope for _, slope in inputs)), value, *tensors, *saved)
 
 
 def attach_pullbacks(

@@ -30,7 +30,9 @@ def accelerator_path() -> Iterator[None]:
 def is_traced() -> bool:
     """Whether tensors may be stand-ins, under `torch.compile`, `torch.func` or the JIT tracer."""
     return (
-        torch.compiler.is_compiling() or private_torch.transforms_active() or torch.jit.is_tracing()
+        torch.compiler.is_compiling()
+        or private_torch.transforms_active()
+        or private_torch.jit_tracing()
     )
 
 
@@ -41,8 +43,10 @@ def on_host(tensor: Tensor) -> bool:
 
 def needs_grad(*tensors: Tensor) -> bool:
     """Whether a result computed from these tensors may be differentiated."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return True
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor.requires_grad:
+                return True
     return not torch.compiler.is_compiling() and private_torch.transforms_active()
 
 
@@ -61,3 +65,13 @@ def known_true(condition: Callable[[], Tensor | bool], like: Tensor) -> bool:
         return False
     met = condition()
     return private_torch.all_true(met) if isinstance(met, Tensor) else met
+
+
+def known_at_most(tensor: Tensor, bound: float) -> bool:
+    """`known_true` of `tensor <= bound`, in one operation."""
+    return on_host(tensor) and (not tensor.numel() or tensor.detach().max().item() <= bound)
+
+
+def at_most(tensor: Tensor, bound: float) -> Tensor:
+    """`tensor.clamp_max(bound)`, or the tensor itself, which spares the backward pass a mask."""
+    return tensor if known_at_most(tensor, bound) else tensor.clamp_max(bound)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
 from .derivatives import attach_slopes
@@ -32,12 +31,6 @@ def attach_kept_slopes(
             return recompute(value, *tensors[:count])[index]
         return tensors[count + sum(found[:index])]
 
-    return attach_slopes(
-        value,
-        *((tensor, functools.partial(slope, index)) for index, tensor in enumerate(inputs)),
-        *((kept, _no_slope) for kept in (*constants, *slopes) if kept is not None),
-    )
-
-
-def _no_slope(value: Tensor, *_: Tensor) -> Tensor:
-    return torch.zeros_like(value)
+    pairs = [(tensor, functools.partial(slope, index)) for index, tensor in enumerate(inputs)]
+    kept = [each for each in slopes if each is not None]
+    return attach_slopes(value, *pairs, saved=(*constants, *kept))

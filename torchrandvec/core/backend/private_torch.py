@@ -6,6 +6,9 @@ from contextlib import contextmanager
 import torch
 from torch import Generator, Tensor
 
+# `torch.jit.is_tracing` without its two Python calls; a small step asks hundreds of times.
+jit_tracing = torch._C._is_tracing
+
 
 def all_true(mask: Tensor) -> bool:
     """Whether every entry holds. Unlike `mask.all()`, this may be branched on under `vmap`."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..backend.device import on_host
 from ..parameters import broadcast_shapes
-from .blocks import block_rows, contiguous
+from .blocks import block_rows
 
 _CACHE_WEIGHT = 2  # keeps the operands of a long polynomial in a CPU's cache
 _LONG = 64  # numbers, from which the overhead of one run of a CPU kernel no longer counts
@@ -19,10 +19,15 @@ def longest_innermost(tensor: Tensor) -> Tensor:
 
     torch's CPU kernels vectorise along the innermost axis only, unless nothing broadcasts.
     """
-    if tensor.dim() < 2 or not on_host(tensor) or not tensor.shape[-1] < _LONG <= max(tensor.shape):
+    shape = tensor.shape
+    if len(shape) < 2 or not on_host(tensor) or not shape[-1] < _LONG <= max(shape):
         return tensor
-    axis = tensor.shape.index(max(tensor.shape))
-    return contiguous(tensor.movedim(axis, -1)).movedim(-1, axis)
+    axis = shape.index(max(shape))
+    if tensor.stride(axis) == 1:
+        return tensor
+    order = [*range(axis), *range(axis + 1, len(shape)), axis]
+    empty = torch.empty_permuted(shape, order, dtype=tensor.dtype, device=tensor.device)
+    return empty.copy_(tensor)
 
 
 def map_long_axis(

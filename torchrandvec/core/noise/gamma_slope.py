@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
+from torch.nn.functional import linear
 
-from ..backend.tables import Table
+from ..backend.tables import Table, constant
 from ..cpu.blocks import map_elements
 
 # A draw has log(x / a) outside this range less often than 1e-20.
@@ -28,11 +29,12 @@ def log_slope(x: Tensor, a: Tensor) -> Tensor:
 
 def _from_table(x: Tensor, a: Tensor) -> Tensor:
     inverse = a.double().reciprocal()
-    table = _TABLES[x.dtype].like(inverse)
-    position = (((x.double() * inverse).log() / 4).asinh() - _MIDDLE) / _HALF_WIDTH
-    coefficients = _powers(2 * inverse - 1, len(table) - 1) @ table[1:] + table[0]
-    terms = _powers(position.clamp(-1, 1), table.shape[1] - 1) * coefficients[..., 1:]
-    return ((terms.sum(-1) + coefficients[..., 0]).exp() * inverse).to(x.dtype)
+    first, rest = (each.like(inverse) for each in _TABLES[x.dtype])
+    position = (x.double() * inverse).log().mul(0.25).asinh().sub(_MIDDLE).div(_HALF_WIDTH)
+    in_shape = _powers(constant(-1, inverse).add(inverse, alpha=2), rest.shape[1])
+    level, coefficients = linear(in_shape, rest, first).split_with_sizes([1, len(rest) - 1], -1)
+    terms = _powers(position.clamp(-1, 1), len(rest) - 1) * coefficients
+    return ((terms.sum(-1) + level[..., 0]).exp() * inverse).to(x.dtype)
 
 
 def _powers(x: Tensor, highest: int) -> Tensor:
@@ -59,15 +61,15 @@ def _by_quadrature(x: np.ndarray, a: np.ndarray) -> np.ndarray:
     return limit * (integrand @ weights) / 2
 
 
-def _table(rows: int, columns: int) -> Table:
-    """The interpolant at Chebyshev points, as coefficients of powers."""
+def _table(rows: int, columns: int) -> tuple[Table, Table]:
+    """The interpolant at Chebyshev points, by powers: the shape's zeroth, and a column for each."""
     u, v = chebyshev.chebpts1(rows), chebyshev.chebpts1(columns)
     a = 2 / (u[:, None] + 1)
     table = np.log(a * _by_quadrature(a * np.exp(4 * np.sinh(_MIDDLE + _HALF_WIDTH * v)), a))
     table = chebyshev.chebfit(u, chebyshev.chebfit(v, table.T, columns - 1).T, rows - 1)
     for axis in range(2):
         table = np.apply_along_axis(chebyshev.cheb2poly, axis, table)
-    return Table(table)
+    return Table(table[0]), Table(table[1:].T)
 
 
 _TABLES = {dtype: _table(*terms) for dtype, terms in _TERMS.items()}

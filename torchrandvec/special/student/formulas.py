@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.backend.device import known_true, needs_grad
+from ...core.backend.device import known_at_most, needs_grad
 from ...core.backend.kept_slopes import attach_kept_slopes
+from ...core.backend.tables import constant
 from ..tails import Tails
 from .tables import Expansion
 
@@ -29,13 +30,14 @@ class _Point:
         by_x, by_df: the derivatives of the depth, times the sign of the point.
     """
 
+    _smaller_tail: Tensor | None = None
+
     def __init__(self, x: Tensor, log_scale: Tensor, law: Expansion, slopes: bool) -> None:
-        df, self.x = law.df, x
-        unit = df.rsqrt()
+        df, unit, self.x = law.df, law.unit, x
         stretch = log_scale.exp() * unit
         ratio = x * stretch
         square = ratio * ratio
-        if known_true(lambda: square.numel() > 0 and square.amax() < _FAR**2, square):
+        if known_at_most(square, _FAR**2):
             log_kernel = square.log1p()
         else:
             room = math.log(_FAR) - unit.detach().log() - x.detach().abs().log()
@@ -44,10 +46,10 @@ class _Point:
             ratio = x * stretch
             square = ratio * ratio
             log_kernel = square.log1p().add(log_scale - kept, alpha=2)
-        self.sign, self.log_decay = x.detach().sign(), log_kernel * (df / -2)
-        shrink = (square + 1).rsqrt_()
+        self.sign, self.log_decay = x.detach().sign(), log_kernel * (df * constant(-0.5, df))
+        shrink = (square + constant(1, df)).rsqrt_()
         signed = ratio * shrink
-        y = signed.abs()
+        y = signed * self.sign
         if not slopes:
             self.excess = law.excess(y).mul_(y)
             return
@@ -59,7 +61,10 @@ class _Point:
         self.by_df = torch.addcmul(by_log_df, self.sign, self.log_decay, value=-1) / df
 
     def smaller_tail(self) -> Tensor:
-        return self.log_decay.exp() / torch.add(self.excess.new_full((), 2), self.excess, alpha=2)
+        if self._smaller_tail is None:
+            twice = constant(2, self.excess).add(self.excess, alpha=2)
+            self._smaller_tail = self.log_decay.exp() / twice
+        return self._smaller_tail
 
 
 class Measure(NamedTuple):
@@ -70,7 +75,8 @@ class Measure(NamedTuple):
 
 
 def _probability(point: _Point) -> Tensor:
-    return torch.addcmul((point.sign + 1).mul_(0.5), point.sign, point.smaller_tail(), value=-1)
+    end = constant(0.5, point.sign).add(point.sign, alpha=0.5)
+    return torch.addcmul(end, point.sign, point.smaller_tail(), value=-1)
 
 
 def _log_odds(point: _Point) -> Tensor:
@@ -112,8 +118,9 @@ class Level(NamedTuple):
     @classmethod
     def of_probability(cls, p: Tensor) -> "Level":
         """The depth is in float64: at small `df` a copula magnifies its rounding."""
-        twice = 2 * p.detach()
-        return cls(PROBABILITY, p, twice - 1, twice.minimum(2 - twice).double().log_().neg_())
+        twice = p.detach() * constant(2, p)
+        depth = twice.minimum(constant(2, p) - twice).double().log_().neg_()
+        return cls(PROBABILITY, p, twice - constant(1, p), depth)
 
     @classmethod
     def of_tails(cls, tails: Tails) -> "Level":
@@ -140,7 +147,7 @@ def quantile_at(level: Level, df: Tensor, law: Expansion) -> Quantile:
     """The inverse of `level_at`, in the dtype of `df`. `law` is the expansion of `df.detach()`."""
     measure, parts = level.measure, (level.value, level.side, level.depth)
     value, side, depth = (each.to(df.dtype) for each in parts)
-    fall = (depth * (-2 / law.df)).expm1_()
+    fall = (depth * (constant(-2, df) / law.df)).expm1_()
     x = law.damped_lower_quantile(fall).copysign(side)
     if not needs_grad(value, df):
         return Quantile(x, fall)
@@ -161,8 +168,14 @@ def quantile_at(level: Level, df: Tensor, law: Expansion) -> Quantile:
 def log_peak_ratio(df: Tensor, law: Expansion) -> Tensor:
     """The logarithm of the density at zero over the normal law's; `law` is as in `quantile_at`."""
 
-    def again(_: Tensor, df: Tensor) -> tuple[Tensor]:
-        return (Expansion(df).centre()[1] / df,)
+    def slope(df: Tensor, excess: Tensor, drift: Tensor) -> tuple[Tensor]:
+        return (torch.addcdiv(constant(-0.5, df), drift, excess) / df,)
 
-    peak, slope = law.centre()
-    return attach_kept_slopes(peak.log(), (df,), (slope / law.df,), again)
+    def again(_: Tensor, df: Tensor) -> tuple[Tensor]:
+        return slope(df, *Expansion(df).centre())
+
+    excess, drift = law.centre()
+    value = (excess * law.unit).mul_(constant(math.sqrt(math.pi / 2), df)).log_()
+    if not needs_grad(df):
+        return value
+    return attach_kept_slopes(value, (df,), slope(law.df, excess, drift), again)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...core.backend.device import known_true, needs_grad
+from ...core.backend.device import at_most, known_true, needs_grad
 from ...core.calls import public_call
 from ...core.cpu.long_axis import longest_innermost, map_long_axis
 from ...core.parameters import TensorLike
@@ -70,7 +70,7 @@ class StudentT:
     """
 
     def __init__(self, df: Tensor, largest: float = math.inf) -> None:
-        self.df = df.clamp_max(min(largest, _LARGEST_DF[df.dtype]))
+        self.df = at_most(df, min(largest, _LARGEST_DF[df.dtype]))
 
     def cdf(self, x: Tensor) -> Tensor:
         zero = x.new_zeros(())

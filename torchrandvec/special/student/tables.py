@@ -21,8 +21,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.backend.device import known_true, tuned
-from ...core.backend.tables import Table
+from ...core.backend.device import known_at_most, tuned
+from ...core.backend.tables import Table, constant
 
 FILE = Path(__file__).with_name("tables.npz")
 OFFSET = 1 + 2.0**-20  # above 1, so that `acos` has a slope at every `df`
@@ -39,7 +39,7 @@ class _Tables:
         excess, drift = _powers(excess, tail_terms), _powers(drift, tail_terms)
         self.doubled_orders = Table(2 * np.arange(orders)[:, None])
         self.centre, self.excess = Table(centre), Table(excess)
-        self.size = Table(_powers(size, size_terms))
+        self.size = Table(_powers(size, size_terms) / math.sqrt(GAP))
         self.all_of_tail = Table(
             np.vstack([centre, np.hstack([excess, drift]).reshape(-1, orders)])
         )
@@ -66,55 +66,64 @@ _SHORT_TABLES = {torch.float32: _Tables(24, 9, 8), torch.float64: _Tables(50, 17
 
 
 class Expansion:
-    """The tabulated functions at a finite `df`, in its dtype and in differentiable operations."""
+    """The tabulated functions at a finite `df`, in its dtype and in differentiable operations.
+
+    Numbers enter as `constant`s: in a small call, converting one costs as much as the operation.
+    """
 
     def __init__(self, df: Tensor) -> None:
-        moderate = known_true(lambda: df <= _MODERATE, df)
+        moderate = known_at_most(df, _MODERATE)
         self.df, self._tables = df, (_SHORT_TABLES if moderate else _TABLES)[df.dtype]
+        self._shifted = df + constant(OFFSET, df)
         # Products in float64 are out of the reach of TF32.
-        shifted = df.double() + OFFSET
-        angles = shifted.pow(-1 / 16).acos().reshape(-1)
+        angles = self._shifted.double().pow(-1 / 16).acos().reshape(-1)
         self._terms = (self._tables.doubled_orders.like(angles) * angles).cos()
-        self._shifted = shifted.to(df.dtype)
-        self._width = self._shifted.rsqrt()
+        self.unit, self._width = df.rsqrt(), self._shifted.rsqrt()
+        self._centre: Tensor | None = None
 
-    def centre(self) -> tuple[Tensor, Tensor]:
-        """The density at zero over the normal law's, and the slope of its logarithm in `log df`."""
-        excess, drift = self._coefficients(self._tables.centre).unbind()
-        return excess * (self.df / self._shifted * (math.pi / 2)).sqrt(), drift / excess - 0.5
+    def centre(self) -> tuple[Tensor, ...]:
+        """`df w excess` and `df w drift` at zero."""
+        if self._centre is None:
+            self._centre = self._tail_coefficients(self._tables.centre)
+        return self._centre.unbind()
 
     def excess(self, y: Tensor) -> Tensor:
         """`df w excess`."""
-        powers = self._coefficients(self._tables.excess) * (self.df * self._width)
+        powers = self._tail_coefficients(self._tables.excess)
         return _horner(powers.unbind(), self._tail_variable(y))
 
     def excess_and_drift(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`df w excess` at zero and at `y`, and `df w drift` at `y`."""
-        rows = self._coefficients(self._tables.all_of_tail) * (self.df * self._width)
         padding = (1,) * (y.dim() - self.df.dim())
-        centre, *powers = rows.view(len(rows) // 2, 2, *padding, *self.df.shape).unbind()
+        centre, *powers = self._tail_coefficients(self._tables.all_of_tail, 2, *padding).unbind()
+        if not padding:
+            self._centre = centre
         excess, drift = _horner(powers, self._tail_variable(y)).unbind()
         return centre[0], excess, drift
 
     def damped_lower_quantile(self, fall: Tensor) -> Tensor:
         """`-|x| exp(-depth / df)`, from `fall = exp(-2 depth / df) - 1`. It has no derivative."""
-        gap = GAP / self._shifted
+        gap = constant(GAP, fall) / self._shifted
         root = (gap - fall).rsqrt_()
         # The variable is linear in (1 + t)^(-1/8), from -1 at the centre to 1 at infinity.
-        first, last = gap.pow(-1 / 8), (gap + 1).pow(-1 / 8)
-        slope = 2 / (last - first)
-        variable = root.rsqrt().rsqrt_().mul_(slope).sub_(slope * first + 1)
-        powers = self._coefficients(self._tables.size) * (self.df / GAP).sqrt()
+        first, last = gap.pow(-1 / 8), (gap + constant(1, fall)).pow_(-1 / 8)
+        middle = first.lerp(last, 0.5)
+        variable = root.rsqrt().rsqrt_().sub_(middle).mul_((last - middle).reciprocal_())
+        powers = self._coefficients(self._tables.size) / self.unit
         return _horner(powers.unbind(), variable).mul_(root.mul_(fall))
 
-    def _coefficients(self, table: Table) -> Tensor:
-        rows = (table.like(self._terms) @ self._terms).to(self.df.dtype)
-        return rows.view(len(rows), *self.df.shape)
+    def _coefficients(self, table: Table, *inner: int) -> Tensor:
+        """The table's rows at each `df`, of shape `(-1, *inner, *df.shape)`."""
+        rows = torch.mm(table.like(self._terms), self._terms).to(self.df.dtype)
+        return rows.view(len(rows) // math.prod(inner), *inner, *self.df.shape)
+
+    def _tail_coefficients(self, table: Table, *inner: int) -> Tensor:
+        return self._coefficients(table, *inner) * (self.df * self._width)
 
     def _tail_variable(self, y: Tensor) -> Tensor:
         """From -1 to 1. For large `df` it spreads out the small `y` at which `x` is about 1."""
-        span = 2 * (self._width + POLE)
-        return torch.addcdiv(y.new_full((), -1), y * span, torch.add(self._width, y, alpha=POLE))
+        spread, whole = y * (self._width + constant(POLE, y)), self._width.add(y, alpha=POLE)
+        return torch.addcdiv(constant(-1, y), spread, whole, value=2)
 
 
 def _horner(powers: Sequence[Tensor], variable: Tensor) -> Tensor:
