@@ -15,12 +15,12 @@ from .allocator import allocate
 BLOCK_ELEMENTS = 1 << 20
 TEMPORARIES = 32  # of a block's size, which together may take 256 MB of a device
 DEVICE_BLOCK_BYTES = (256 << 20) // TEMPORARIES
-_THREADED_FROM = 1 << 15  # numbers, below which torch uses one thread anyway
+_TRANSPOSED_FROM = 3600  # numbers, from which torch copies a transposed matrix by a slow route
 
 
 def contiguous(tensor: Tensor) -> Tensor:
     """`tensor.contiguous()`. Given a third axis, torch transposes a matrix on all threads."""
-    if tensor.dim() != 2 or tensor.is_contiguous() or tensor.numel() < _THREADED_FROM:
+    if tensor.dim() != 2 or tensor.is_contiguous() or tensor.numel() < _TRANSPOSED_FROM:
         return tensor.contiguous()
     return tensor[None].contiguous().squeeze(0)
 
