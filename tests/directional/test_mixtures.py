@@ -164,3 +164,76 @@ def test_elliptical_scores_take_no_memory_for_each_coordinate(path):
     expected = law.log_prob(x.expand(-1, 32, -1))
     assert_close(scores, expected, rtol=1e-5, atol=1e-4)
     assert_close(slope, torch.autograd.grad(expected.sum(), loc)[0], rtol=1e-4, atol=0.5)
+
+
+def bingham_components(concentration, dtype):
+    """Matrices with a gradient, and rows of data without one."""
+    (matrix,) = leaves_of(parameters(rv.Bingham, 16, 4, concentration), dtype)
+    return matrix, rv.Bingham(matrix).sample((20,), generator=seeded()).view(-1, 1, 4)
+
+
+@paths
+@pytest.mark.parametrize("concentration", [10, 1e5])
+def test_bingham_components_on_fixed_rows_score_as_pair_by_pair(path, concentration, dtype):
+    matrix, x = bingham_components(concentration, dtype)
+    weights = torch.rand(len(x), 16, generator=seeded(), dtype=dtype)
+    with path():
+        scores = rv.Bingham(matrix).log_prob(x)
+        (slope,) = torch.autograd.grad(scores.mul_(weights).sum(), matrix)
+    (wide,) = leaves_of([matrix], torch.float64)
+    expected = rv.Bingham(wide).log_prob(x.double().expand(-1, 16, 4)) * weights
+    (exact,) = torch.autograd.grad(expected.sum(), wide)
+    assert scores.dtype == slope.dtype == dtype
+    tolerance = 2e-5 if dtype == torch.float32 else 1e-9
+    assert_close(scores.double(), expected, rtol=0, atol=tolerance)
+    assert (slope - exact).abs().max() <= tolerance * exact.abs().max()
+
+
+def test_the_slope_of_uniform_bingham_components_is_the_scatter_less_its_mean(dtype):
+    matrix, x = torch.zeros(8, 3, 3, dtype=dtype, requires_grad=True), direction(600, 3).to(dtype)
+    scores = rv.Bingham(matrix).log_prob(x[:, None])
+    assert_close(scores, torch.full_like(scores, -float(mpmath.log(4 * mpmath.pi))))
+    (slope,) = torch.autograd.grad(scores.mean(0).sum(), matrix)
+    assert_close(slope, (x.T @ x / 600 - torch.eye(3, dtype=dtype) / 3).expand(8, 3, 3))
+
+
+def test_bingham_components_on_fixed_rows_have_two_derivatives():
+    matrix, x = bingham_components(20, torch.float64)
+
+    def score(matrix):
+        return rv.Bingham(matrix, validate_args=False).log_prob(x)
+
+    assert gradcheck(score, [matrix], fast_mode=True, check_forward_ad=True)
+    assert gradgradcheck(score, [matrix], fast_mode=True)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("tool", ["trace", "compile"])
+def test_a_recorded_bingham_mixture_follows_its_matrices_and_rows(tool):
+    def score(matrix, x):
+        return rv.Bingham(matrix, validate_args=False).log_prob(x)
+
+    first, (matrix, x) = (bingham_components(each, torch.float32) for each in (5, 50))
+    if tool == "trace":
+        recorded = torch.jit.trace(score, first, check_trace=False)
+    else:
+        recorded = torch.compile(score, backend="aot_eager", fullgraph=True)
+        recorded(*first)
+    got, expected = recorded(matrix, x[:300]), score(matrix, x[:300])
+    assert_close(got, expected, rtol=0, atol=3e-5)
+    slopes = [torch.autograd.grad(each.mean(), matrix)[0] for each in (got, expected)]
+    assert_close(*slopes)
+
+
+@pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+def test_fixed_rows_spare_a_bingham_mixture_operations(path):
+    matrix, x = bingham_components(10, torch.float32)
+
+    def operations(rows):
+        with path(), Meter() as meter:
+            scores = rv.Bingham(matrix, validate_args=False).log_prob(rows)
+            torch.autograd.grad(scores.sum(), matrix)
+        return meter.ops.total()
+
+    operations(x)  # constants are made once
+    assert operations(x) < operations(x.clone().requires_grad_())

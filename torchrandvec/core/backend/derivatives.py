@@ -34,6 +34,7 @@ def attach_pullbacks(
     *inputs: tuple[Tensor, Pullback],
     saved: Sequence[Tensor] = (),
     first_order: str | None = None,
+    fresh: bool = False,
 ) -> Tensor:
     """Give a vector or a matrix its derivative in each input.
 
@@ -46,12 +47,13 @@ def attach_pullbacks(
             over no tensor, since a traced graph would keep that tensor's first value.
         first_order: a name for the result, if differentiating the pullbacks would not give its
             second derivative. Asking for that then raises.
+        fresh: whether nothing else holds `value`, which then need not be copied.
     """
     tensors = [tensor for tensor, _ in inputs]
     if not needs_grad(*tensors):
         return value
     rule = _Pullbacks(tuple(pullback for _, pullback in inputs), first_order)
-    return _attach(rule, value, *tensors, *saved)
+    return _attach(rule, value, *tensors, *saved, fresh=fresh)
 
 
 def first_order(slope: Slope, what: str) -> Slope:
@@ -131,9 +133,9 @@ class _Slopes(_Pullbacks):
         return tangent * self.functions[index](*saved)
 
 
-def _attach(rule: _Pullbacks, value: Tensor, *tensors: Tensor) -> Tensor:
+def _attach(rule: _Pullbacks, value: Tensor, *tensors: Tensor, fresh: bool = False) -> Tensor:
     if not is_traced():
-        return _AttachEagerly.apply(rule, (value,), *tensors)
+        return _AttachEagerly.apply(rule, (value, fresh), *tensors)
     function = _Attach if torch.compiler.is_compiling() else _AttachWithTangents
     return function.apply(rule, value.detach(), *tensors)
 
@@ -166,8 +168,9 @@ class _AttachEagerly(torch.autograd.Function):
     """Takes its context in `forward`: a third of the overhead, but no `torch.func`."""
 
     @staticmethod
-    def forward(ctx: Any, rule: _Pullbacks, boxed: tuple[Tensor], *tensors: Tensor) -> Tensor:
-        output = boxed[0].clone()
+    def forward(ctx: Any, rule: _Pullbacks, boxed: tuple[Tensor, bool], *tensors: Tensor) -> Tensor:
+        value, fresh = boxed
+        output = value if fresh else value.clone()
         ctx.rule = rule
         ctx.save_for_backward(*rule.keep(output, tensors))
         return output

@@ -23,6 +23,7 @@ class Table:
     def __init__(self, values: Sequence[float] | Sequence[Sequence[float]] | np.ndarray) -> None:
         self._values = np.asarray(values, dtype=np.float64).tolist()
         self._tensors: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        self._columns: dict[tuple[torch.dtype, torch.device, int], tuple[Tensor, ...]] = {}
 
     def like(self, tensor: Tensor) -> Tensor:
         """The table in the dtype and on the device of `tensor`. Never write to it."""
@@ -33,6 +34,17 @@ class Table:
             with torch.inference_mode(False):
                 self._tensors[key] = torch.tensor(self._values, dtype=key[0], device=key[1])
         return self._tensors[key]
+
+    def columns(self, tensor: Tensor, axes: int) -> tuple[Tensor, ...]:
+        """Each row of `like(tensor)`, followed by so many axes of size 1."""
+        shape = len(self._values), -1, *[1] * axes
+        if is_traced():
+            return self.like(tensor).view(shape).unbind()
+        key = (tensor.dtype, tensor.device, axes)
+        if key not in self._columns:
+            with torch.inference_mode(False):
+                self._columns[key] = self.like(tensor).view(shape).unbind()
+        return self._columns[key]
 
 
 def constant(value: float, like: Tensor) -> Tensor:

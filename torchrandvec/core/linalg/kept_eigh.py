@@ -1,17 +1,18 @@
 """One eigendecomposition for all the calls on a distribution."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
 from ..backend.device import is_traced, on_host
 from ..validation import surely_finite
-from .entries import symmetrize
 from .solvers import eigh
 
 
 def symmetric_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The eigendecomposition of the symmetric part. It is NaN, not an error, for a NaN matrix."""
-    matrix = symmetrize(matrix)
+    matrix = matrix.lerp(matrix.mT, 0.5)
     if surely_finite(matrix):
         return eigh(matrix)
     values, axes = eigh(matrix.nan_to_num(0, 0, 0))
@@ -29,16 +30,19 @@ class KeptEigh:
         self._kept: tuple[Tensor | int, tuple[Tensor, Tensor]] | None = None
 
     def of(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        if is_traced():  # a trace would hold a kept result as a constant
-            return symmetric_eigh(matrix.detach().double())
         kept, matrix = self._kept, matrix.detach()
-        state = matrix if on_host(matrix) else 0 if matrix.is_inference() else matrix._version
-        if kept is not None and _same(kept[0], state):
-            return kept[1]
-        with torch.inference_mode(False):  # a later call may save the result for its backward
-            result = symmetric_eigh(matrix.double())
-            self._kept = state.clone() if isinstance(state, Tensor) else state, result
-        return result
+        if is_traced():  # a trace would hold a kept result as a constant
+            return symmetric_eigh(matrix.double())
+        state: Tensor | int
+        if on_host(matrix):
+            state = matrix = matrix.to(torch.float64, copy=True)
+        else:
+            state = 0 if matrix.is_inference() else matrix._version
+        if kept is None or not _same(kept[0], state):
+            inferring = torch.is_inference_mode_enabled()  # a later backward may need the result
+            with torch.inference_mode(False) if inferring else nullcontext():
+                kept = self._kept = state, symmetric_eigh(matrix.double())
+        return kept[1]
 
 
 def _same(old: Tensor | int, new: Tensor | int) -> bool:

@@ -11,9 +11,9 @@ _SOLVE_COLUMNS = 1 << 18  # a batched triangular solve is wrong beyond 524,280 r
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Rising eigenvalues and their vectors. On a device it waits, once for each chunk."""
-    rows = matrix.reshape(-1, *matrix.shape[-2:])
-    if len(rows) <= _EIGH_MATRICES or on_host(matrix):
+    if matrix.shape[:-2].numel() <= _EIGH_MATRICES or on_host(matrix):
         return torch.linalg.eigh(matrix)
+    rows = matrix.reshape(-1, *matrix.shape[-2:])
     values, axes = zip(*map(torch.linalg.eigh, rows.split(_EIGH_MATRICES)))
     return torch.cat(values).view(matrix.shape[:-1]), torch.cat(axes).view(matrix.shape)
 

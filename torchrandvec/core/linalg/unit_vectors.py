@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backend.device import known_true, needs_grad, on_host
+from ..backend.device import needs_grad, on_host
 from ..parameters import broadcast_shapes
 from .distances import mahalanobis
 from .factors import invert_lower, solve_lower
@@ -93,24 +93,37 @@ def weighted_sums(weights: Tensor, vectors: Tensor, batch: Sequence[int]) -> Ten
 
 def quadratic_forms(matrix: Tensor, vectors: Tensor) -> Tensor:
     """`v' matrix v` for each vector `v` on the last axis; batch axes broadcast."""
+    if takes_outer_products(matrix, vectors):
+        return _inner(outer_products(vectors), matrix.flatten(-2))
     size, shapes = matrix.shape[-1], (vectors.shape[:-1], matrix.shape[:-2])
     if not crossed(*shapes):
         return _forms(vectors, matrix)
-    if size * size <= _MOST_FEATURES * shapes[1].numel():
-        return _inner(outer_products(vectors), matrix.flatten(-2))
     return score_pairs(None, _forms, vectors, matrix, shapes=shapes, cost=size)
+
+
+def takes_outer_products(matrix: Tensor, vectors: Tensor) -> bool:
+    """Whether all the quadratic forms are best found as one product with each `v v'`."""
+    size, batch = matrix.shape[-1], matrix.shape[:-2]
+    return crossed(vectors.shape[:-1], batch) and size * size <= _MOST_FEATURES * batch.numel()
 
 
 def forms_below(peak: Tensor, matrix: Tensor, vectors: Tensor) -> Tensor:
     """`peak + v' matrix v` in the dtype of the unit vectors, for a matrix with no positive part.
 
-    `peak` and `matrix` are float64. In float32 the form has an error of a rounding of the trace.
+    `peak` and `matrix` are float64.
     """
-    mild = vectors.dtype == torch.float32 and crossed(vectors.shape[:-1], matrix.shape[:-2])
-    least = -_MILD_TRACE / matrix.shape[-1]
-    if mild and known_true(lambda: matrix.detach().min().item() >= least, vectors):
-        return quadratic_forms(matrix.float(), vectors).add_(peak.float())
-    return quadratic_forms(matrix, vectors.double()).add_(peak).to(vectors.dtype)
+    pairs = crossed(vectors.shape[:-1], matrix.shape[:-2])
+    dtype = form_dtype(matrix, vectors) if pairs else torch.float64
+    forms = quadratic_forms(matrix.to(dtype), vectors.to(dtype))
+    return forms.add_(peak.to(dtype)).to(vectors.dtype)
+
+
+def form_dtype(matrix: Tensor, vectors: Tensor) -> torch.dtype:
+    """What serves the forms of `forms_below`. In float32 they err by a rounding of the trace."""
+    if vectors.dtype != torch.float32 or not on_host(vectors):
+        return torch.float64
+    mild = matrix.detach().min().item() >= -_MILD_TRACE / matrix.shape[-1]
+    return torch.float32 if mild else torch.float64
 
 
 def whitened_squares(tril: Tensor, vectors: Tensor) -> Tensor:
@@ -129,8 +142,13 @@ def _forms(vectors: Tensor, matrix: Tensor) -> Tensor:
 
 def outer_products(vectors: Tensor) -> Tensor:
     """Each `v v'`, flattened. The batch is innermost in memory, where the CPU is quick."""
+    return outer_columns(vectors).movedim(0, -1)
+
+
+def outer_columns(vectors: Tensor) -> Tensor:
+    """The same along the first axis."""
     columns = vectors.movedim(-1, 0).contiguous()
-    return (columns[:, None] * columns).flatten(0, 1).movedim(0, -1)
+    return (columns.unsqueeze(1) * columns).flatten(0, 1)
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:

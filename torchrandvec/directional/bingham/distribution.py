@@ -19,6 +19,7 @@ from ..observations import LEAST_SPREAD, second_moment, weighted_directions
 from ..sphere import UniformSphere, log_sphere_area
 from ..vectors import exact_matvec
 from .fitting import matrix_from_second_moment
+from .mixture import Components, is_mixture
 from .sampler import draw_bingham
 from .spectrum import Spectrum, eigh, from_eigenbasis
 from .transport import pull_to_matrix
@@ -125,12 +126,18 @@ class Bingham(Distribution):
         )
 
     def _log_prob(self, value: Tensor) -> Tensor:
+        if is_mixture(self._concentration_matrix, value):
+            return self._components.scores(value)
         matrix, log_normalizer = self._exponent
         return forms_below(-log_normalizer, matrix, value)
 
     @once_per_call
     def _spectrum(self) -> Spectrum:
         return Spectrum(self._concentration_matrix, self._decomposed)
+
+    @once_per_call
+    def _components(self) -> Components:
+        return Components(self._concentration_matrix, self._decomposed)
 
     @once_per_call
     def _exponent(self) -> tuple[Tensor, Tensor]:

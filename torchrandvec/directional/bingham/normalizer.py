@@ -66,20 +66,23 @@ class Contour:
 
     def __init__(self, gaps: Tensor, accuracy: torch.dtype) -> None:
         gaps = gaps.contiguous()
-        real, self._imag, log_weight, phase = contour_nodes(gaps.detach(), accuracy)
-        self._shifted = gaps[:, None] + real
+        real, self._imag, log_weight, phase = contour_nodes(gaps, accuracy)
+        self._shifted = gaps.unsqueeze(1) + real
         self._squared = torch.addcmul(self._imag * self._imag, self._shifted, self._shifted)
         size = torch.sub(log_weight, self._squared.log().sum(0), alpha=0.25)
         phase = torch.sub(phase, torch.atan2(self._imag, self._shifted).sum(0), alpha=0.5)
-        self._log_scale = size[0].detach()
-        size = (size - self._log_scale).exp()
+        self._log_scale: Tensor | float = 0.0
+        if accuracy == torch.float64 or gaps.shape[0] > FIXED_UP_TO:  # else no term can underflow
+            self._log_scale = size[0].detach()
+            size = size - self._log_scale
+        size = size.exp()
         self._weights = size * phase.cos(), size * phase.sin()
         self._total = self._weights[0].sum(0)
 
     def log_normalizer(self) -> Tensor:
         """The log normaliser of `exp(-sum l_j x_j^2)`."""
-        factor = math.log(2) + len(self._shifted) / 2 * math.log(math.pi)
-        return self._total.log() + self._log_scale + factor
+        factor = math.log(2) + self._shifted.shape[0] / 2 * math.log(math.pi)
+        return self._total.log() + (self._log_scale + factor)
 
     def squares(self) -> Tensor:
         """The mean of each `x_j^2`, of shape `(d, ...)`."""
@@ -128,10 +131,10 @@ _HYPERBOLAS = {
 
 def contour_nodes(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, ...]:
     """The real and imaginary parts of the nodes `z`, and of the logarithm of `exp(z) dz`."""
-    shape = 4, -1, *[1] * (gaps.dim() - 1)
-    if len(gaps) <= FIXED_UP_TO:
-        return _PARABOLAS[accuracy].like(gaps).view(shape).unbind()
-    real, imag, log_weight, phase = _HYPERBOLAS[accuracy].like(gaps).view(shape).unbind()
+    if gaps.shape[0] <= FIXED_UP_TO:
+        return _PARABOLAS[accuracy].columns(gaps, gaps.dim() - 1)
+    gaps = gaps.detach()
+    real, imag, log_weight, phase = _HYPERBOLAS[accuracy].columns(gaps, gaps.dim() - 1)
     saddle = saddle_point(gaps, 0)
     width = ((gaps + saddle).pow(-2).sum(0) / 2).rsqrt()
     real, imag = torch.addcmul(saddle, real, width), imag * width

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...core import linalg
 from ...core.backend.derivatives import attach_pullbacks
 from ...core.backend.device import needs_grad
+from ...core.backend.tables import kept_per_size
 from ...core.linalg.kept_eigh import KeptEigh
 from ...core.linalg.kept_eigh import symmetric_eigh as eigh
 from .normalizer import Contour
@@ -36,23 +37,23 @@ class Spectrum:
 
     def shifted(self) -> Tensor:
         """The matrix less its largest eigenvalue, so that a quadratic form does not cancel."""
-        identity = linalg.identity_like(self._matrix)
-        return torch.addcmul(self._matrix, self._top[..., None], identity, value=-1)
+        identity = _identity(self._matrix.shape[-1], self._matrix)
+        return torch.addcmul(self._matrix, self._top.unsqueeze(-1), identity, value=-1)
 
     def log_normalizer(self) -> Tensor:
         """That of `shifted()`. Its gradient is the second moment."""
         if not needs_grad(self._matrix):
             return Contour(self.gaps.movedim(-1, 0), self._accuracy).log_normalizer()
-        return self._log_normalizer(*self._integrate())
+        return self._log_normalizer(*self.integrate())
 
     def second_moment(self) -> Tensor:
         """The mean of `x x'`."""
-        return _second_moment(self._matrix, self.axes, self.gaps, self._integrate()[1])
+        return second_moment(self._matrix, self.axes, self.gaps, self.integrate()[1])
 
     def entropy_and_second_moment(self) -> tuple[Tensor, Tensor]:
         """Both from one quadrature."""
-        value, squares = self._integrate()
-        moment = _second_moment(self._matrix, self.axes, self.gaps, squares)
+        value, squares = self.integrate()
+        moment = second_moment(self._matrix, self.axes, self.gaps, squares)
         mean_exponent = (self.shifted() * moment).sum((-2, -1))
         return self._log_normalizer(value, squares) - mean_exponent, moment
 
@@ -67,13 +68,18 @@ class Spectrum:
             first_order="a principal axis",
         )
 
-    def _integrate(self) -> tuple[Tensor, Tensor]:
+    def integrate(self) -> tuple[Tensor, Tensor]:
         contour = Contour(self.gaps.movedim(-1, 0), self._accuracy)
         return contour.log_normalizer(), contour.squares().movedim(0, -1)
 
     def _log_normalizer(self, value: Tensor, squares: Tensor) -> Tensor:
         saved = self.axes, self.gaps, squares
         return attach_pullbacks(value, (self._matrix, _pull_log_normalizer), saved=saved)
+
+
+@kept_per_size
+def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(size, dtype=dtype, device=device)
 
 
 def from_eigenbasis(axes: Tensor, diagonal: Tensor) -> Tensor:
@@ -100,7 +106,7 @@ def with_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     return torch.where(linalg.identity_like(matrix) > 0, diagonal[..., None], matrix)
 
 
-def _second_moment(matrix: Tensor, axes: Tensor, gaps: Tensor, squares: Tensor) -> Tensor:
+def second_moment(matrix: Tensor, axes: Tensor, gaps: Tensor, squares: Tensor) -> Tensor:
     return attach_pullbacks(
         from_eigenbasis(axes, squares),
         (matrix, _pull_second_moment),
@@ -110,7 +116,7 @@ def _second_moment(matrix: Tensor, axes: Tensor, gaps: Tensor, squares: Tensor) 
 
 
 def _pull_log_normalizer(grad: Tensor, *saved: Tensor) -> Tensor:
-    return grad[..., None, None] * _second_moment(*saved)
+    return grad[..., None, None] * second_moment(*saved)
 
 
 def _pull_second_moment(grad: Tensor, *saved: Tensor) -> Tensor:
