@@ -139,3 +139,26 @@ def test_a_large_mixture_with_a_df_for_each_component_keeps_no_quantiles():
     assert measure(step, warm_up=False).peak < 2 * 4 * 4096 * 48 * 16  # kept, it would be over 8
     alone = rv.TCopula(df[5], matrices[5]).log_prob(u).sum()
     assert_close(kept[0][5], torch.autograd.grad(alone, df)[0][5], rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("first_call", [contextlib.nullcontext, torch.inference_mode])
+@pytest.mark.parametrize("change", [0, 50])
+def test_a_law_in_use_follows_its_df_like_a_new_one(first_call, change, dtype):
+    df = torch.tensor([0.75, 6], dtype=dtype, requires_grad=True)
+    tril = torch.linalg.cholesky(torch.tensor(correlation(3), dtype=dtype))
+    used = rv.TCopula(df, scale_tril=tril)
+
+    def step(law, shape):
+        u = law.rsample(shape, generator=torch.Generator().manual_seed(0))
+        scores = law.log_prob(u)
+        with torch.no_grad():
+            unmoved = law.log_prob(u)
+        return u, scores, unmoved, *torch.autograd.grad(scores.sum(), df)
+
+    with first_call():
+        used.log_prob(used.sample())
+    for shape in [(), (5,), (2, 3), ()]:
+        df.data += change
+        assert_close(
+            step(used, shape), step(rv.TCopula(df, scale_tril=tril), shape), rtol=0, atol=0
+        )

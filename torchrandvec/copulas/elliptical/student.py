@@ -16,6 +16,7 @@ from ...core.validation import require
 from ...special.student import scaled
 from ...special.student.formulas import Level
 from ...special.student.functions import StudentT
+from ...special.student.tables import LastExpansion
 from ...special.tails import Tails
 from ...vector.student import MultivariateStudentT
 from .. import fitting
@@ -59,7 +60,7 @@ class TCopula(EllipticalCopula):
         validate_args: bool | None = None,
     ) -> None:
         super().__init__(correlation_matrix, scale_tril, validate_args, df=df)
-        self._df = self._arguments["df"]
+        self._df, self._expand = self._arguments["df"], LastExpansion()
 
     @classmethod
     def from_kendall_tau(
@@ -119,7 +120,7 @@ class TCopula(EllipticalCopula):
     @property
     def _margin(self) -> StudentT:
         """The law of each coordinate of `x`."""
-        return StudentT(self._df[..., None], GAUSSIAN_DF)
+        return StudentT(self._df[..., None], GAUSSIAN_DF, self._expand)
 
     @property
     def _wide_margin(self) -> StudentT:
@@ -167,10 +168,14 @@ class TCopula(EllipticalCopula):
         return super()._splits(outer, value)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return density.log_density(Level.of_probability, self._finite_df, self._scale_tril, value)
+        return self._log_density(Level.of_probability, value)
 
     def _log_prob_tails(self, tails: Tails) -> Tensor:
-        return density.log_density(density.of_sides, self._finite_df, self._scale_tril, *tails)
+        return self._log_density(density.of_sides, *tails)
+
+    def _log_density(self, read: Callable[..., Level], *rows: Tensor) -> Tensor:
+        df, tril = self._finite_df, self._scale_tril
+        return density.log_density(read, df, tril, *rows, expand=self._expand)
 
     def _log_prob_observed(self, tails: Tails, observed: Tensor) -> Tensor:
         return density.log_observed(self._finite_df, self._scale_tril, tails, observed)

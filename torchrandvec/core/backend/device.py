@@ -69,7 +69,7 @@ def known_true(condition: Callable[[], Tensor | bool], like: Tensor) -> bool:
 
 def known_at_most(tensor: Tensor, bound: float) -> bool:
     """`known_true` of `tensor <= bound`, in one operation."""
-    return on_host(tensor) and (not tensor.numel() or tensor.detach().max().item() <= bound)
+    return on_host(tensor) and (not tensor.numel() or tensor.detach().amax().item() <= bound)
 
 
 def at_most(tensor: Tensor, bound: float) -> Tensor:

@@ -62,7 +62,7 @@ def _by_quadrature(x: np.ndarray, a: np.ndarray) -> np.ndarray:
 
 
 def _table(rows: int, columns: int) -> tuple[Table, Table]:
-    """The interpolant at Chebyshev points, by powers: the shape's zeroth, and a column for each."""
+    """The interpolant at Chebyshev points, by powers: those free of the shape, and the rest."""
     u, v = chebyshev.chebpts1(rows), chebyshev.chebpts1(columns)
     a = 2 / (u[:, None] + 1)
     table = np.log(a * _by_quadrature(a * np.exp(4 * np.sinh(_MIDDLE + _HALF_WIDTH * v)), a))

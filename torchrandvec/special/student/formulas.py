@@ -15,7 +15,7 @@ from ...core.backend.device import known_at_most, needs_grad
 from ...core.backend.kept_slopes import attach_kept_slopes
 from ...core.backend.tables import constant
 from ..tails import Tails
-from .tables import Expansion
+from .tables import Expand, Expansion
 
 DF_COST = 48  # numbers in a temporary, for each `df`
 _FAR = 1e9  # beyond this ratio to `sqrt(df)`, the tail is a power of the point to rounding
@@ -88,11 +88,11 @@ PROBABILITY = Measure(_probability, _Point.smaller_tail)
 LOG_ODDS = Measure(_log_odds, lambda point: (1 - point.smaller_tail()).reciprocal())
 
 
-def level_at(measure: Measure, x: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
+def level_at(measure: Measure, expand: Expand, x: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
     """`P(T <= x exp(log_scale))`, as `measure` states it."""
     inputs = x, log_scale, df
     moving = needs_grad(*inputs)
-    point = _Point(x.detach(), log_scale.detach(), Expansion(df.detach()), moving)
+    point = _Point(x.detach(), log_scale.detach(), expand(df.detach()), moving)
     if not moving:
         return measure.value(point)
 
@@ -174,8 +174,9 @@ def log_peak_ratio(df: Tensor, law: Expansion) -> Tensor:
     def again(_: Tensor, df: Tensor) -> tuple[Tensor]:
         return slope(df, *Expansion(df).centre())
 
-    excess, drift = law.centre()
+    moving = needs_grad(df)
+    excess, drift = law.centre(moving)
     value = (excess * law.unit).mul_(constant(math.sqrt(math.pi / 2), df)).log_()
-    if not needs_grad(df):
+    if not moving:
         return value
     return attach_kept_slopes(value, (df,), slope(law.df, excess, drift), again)

@@ -17,7 +17,7 @@ from ..branches import keeping_infinities
 from ..tails import Tails
 from . import formulas
 from .formulas import DF_COST, Level
-from .tables import Expansion
+from .tables import Expand, Expansion
 
 # These stand for infinity: the law differs from the normal by about `x^4 / df`.
 _LARGEST_DF = {torch.float32: 1e20, torch.float64: 1e60}
@@ -69,7 +69,8 @@ class StudentT:
     `x = +-1`, this form stays smooth at zero.
     """
 
-    def __init__(self, df: Tensor, largest: float = math.inf) -> None:
+    def __init__(self, df: Tensor, largest: float = math.inf, expand: Expand = Expansion) -> None:
+        self._expand = expand
         self.df = at_most(df, min(largest, _LARGEST_DF[df.dtype]))
 
     def cdf(self, x: Tensor) -> Tensor:
@@ -81,10 +82,10 @@ class StudentT:
 
     def scaled_cdf(self, x: Tensor, log_scale: Tensor) -> Tensor:
         """`P(T <= x exp(log_scale))` for a finite `x`."""
-        return self._map(functools.partial(formulas.level_at, formulas.PROBABILITY), x, log_scale)
+        return self._level_at(formulas.PROBABILITY, x, log_scale)
 
     def tails(self, x: Tensor, log_scale: Tensor | None = None) -> Tails:
-        at = functools.partial(self._map, functools.partial(formulas.level_at, formulas.LOG_ODDS))
+        at = functools.partial(self._level_at, formulas.LOG_ODDS)
         log_scale = x.new_zeros(()) if log_scale is None else log_scale
         return Tails.of_log_odds(keeping_infinities(at, x, log_scale))
 
@@ -110,6 +111,9 @@ class StudentT:
         if x.numel() and known_true(lambda: depth.amax() < _PLAIN_UP_TO * df.amin(), x):
             return x, x.new_zeros(())
         return x, (depth / df - _PLAIN_UP_TO).clamp_min(0)
+
+    def _level_at(self, measure: formulas.Measure, x: Tensor, log_scale: Tensor) -> Tensor:
+        return self._map(functools.partial(formulas.level_at, measure, self._expand), x, log_scale)
 
     def _map(self, formula: Callable[..., Tensor], *points: Tensor) -> Tensor:
         """`formula(*points, df)`, in blocks."""

@@ -14,14 +14,14 @@ range. A product with the terms in `df` turns it into a polynomial in the point.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.backend.device import known_at_most, tuned
+from ...core.backend.device import known_at_most, on_host, tuned
 from ...core.backend.tables import Table, constant
 
 FILE = Path(__file__).with_name("tables.npz")
@@ -79,13 +79,13 @@ class Expansion:
         angles = self._shifted.double().pow(-1 / 16).acos().reshape(-1)
         self._terms = (self._tables.doubled_orders.like(angles) * angles).cos()
         self.unit, self._width = df.rsqrt(), self._shifted.rsqrt()
-        self._centre: Tensor | None = None
+        self._tail: tuple[Tensor, ...] = ()
 
-    def centre(self) -> tuple[Tensor, ...]:
-        """`df w excess` and `df w drift` at zero."""
-        if self._centre is None:
-            self._centre = self._tail_coefficients(self._tables.centre)
-        return self._centre.unbind()
+    def centre(self, with_slopes: bool = False) -> tuple[Tensor, ...]:
+        """`df w excess` and `df w drift` at zero; `with_slopes`, from what slopes have computed."""
+        if not with_slopes:
+            return self._tail_coefficients(self._tables.centre).unbind()
+        return (self._tail or self._tail_pairs(0))[0].view(2, *self.df.shape).unbind()
 
     def excess(self, y: Tensor) -> Tensor:
         """`df w excess`."""
@@ -94,10 +94,7 @@ class Expansion:
 
     def excess_and_drift(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`df w excess` at zero and at `y`, and `df w drift` at `y`."""
-        padding = (1,) * (y.dim() - self.df.dim())
-        centre, *powers = self._tail_coefficients(self._tables.all_of_tail, 2, *padding).unbind()
-        if not padding:
-            self._centre = centre
+        centre, *powers = self._tail_pairs(max(0, y.dim() - self.df.dim()))
         excess, drift = _horner(powers, self._tail_variable(y)).unbind()
         return centre[0], excess, drift
 
@@ -120,10 +117,38 @@ class Expansion:
     def _tail_coefficients(self, table: Table, *inner: int) -> Tensor:
         return self._coefficients(table, *inner) * (self.df * self._width)
 
+    def _tail_pairs(self, padding: int) -> tuple[Tensor, ...]:
+        """The rows of `all_of_tail` in pairs, with so many axes of size 1 before those of `df`."""
+        pairs = self._tail
+        if not pairs or pairs[0].dim() != 1 + padding + self.df.dim():
+            rows = self._tail_coefficients(self._tables.all_of_tail, 2, *[1] * padding)
+            pairs = self._tail = rows.unbind()
+        return pairs
+
     def _tail_variable(self, y: Tensor) -> Tensor:
         """From -1 to 1. For large `df` it spreads out the small `y` at which `x` is about 1."""
         spread, whole = y * (self._width + constant(POLE, y)), self._width.add(y, alpha=POLE)
         return torch.addcdiv(constant(-1, y), spread, whole, value=2)
+
+
+Expand = Callable[[Tensor], Expansion]
+
+
+class LastExpansion:
+    """Makes an `Expansion`, or returns the last one if `df` is known not to have changed.
+
+    A law's draws and their density then share one. On a device, comparing would wait.
+    """
+
+    _last: Expansion | None = None
+
+    def __call__(self, df: Tensor) -> Expansion:
+        if not on_host(df):
+            return Expansion(df)
+        last = self._last
+        if last is None or last.df.dtype != df.dtype or not torch.equal(last.df, df):
+            last = self._last = Expansion(df.clone())
+        return last
 
 
 def _horner(powers: Sequence[Tensor], variable: Tensor) -> Tensor:
