@@ -16,7 +16,7 @@ from ...core.validation import require
 from ...special.student import scaled
 from ...special.student.formulas import Level
 from ...special.student.functions import StudentT
-from ...special.student.tables import LastExpansion
+from ...special.student.tables import KeptExpansion
 from ...special.tails import Tails
 from ...vector.student import MultivariateStudentT
 from .. import fitting
@@ -60,7 +60,7 @@ class TCopula(EllipticalCopula):
         validate_args: bool | None = None,
     ) -> None:
         super().__init__(correlation_matrix, scale_tril, validate_args, df=df)
-        self._df, self._expand = self._arguments["df"], LastExpansion()
+        self._df, self._expansion = self._arguments["df"], KeptExpansion()
 
     @classmethod
     def from_kendall_tau(
@@ -120,7 +120,7 @@ class TCopula(EllipticalCopula):
     @property
     def _margin(self) -> StudentT:
         """The law of each coordinate of `x`."""
-        return StudentT(self._df[..., None], GAUSSIAN_DF, self._expand)
+        return StudentT(self._df[..., None], GAUSSIAN_DF, self._expansion)
 
     @property
     def _wide_margin(self) -> StudentT:
@@ -175,7 +175,7 @@ class TCopula(EllipticalCopula):
 
     def _log_density(self, read: Callable[..., Level], *rows: Tensor) -> Tensor:
         df, tril = self._finite_df, self._scale_tril
-        return density.log_density(read, df, tril, *rows, expand=self._expand)
+        return density.log_density(read, df, tril, *rows, kept=self._expansion)
 
     def _log_prob_observed(self, tails: Tails, observed: Tensor) -> Tensor:
         return density.log_observed(self._finite_df, self._scale_tril, tails, observed)

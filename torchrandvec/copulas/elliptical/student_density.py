@@ -18,7 +18,7 @@ from ...core.linalg.observed import ObservedFactor
 from ...core.linalg.pairwise import score_pairs, side_by_side
 from ...core.parameters import broadcast_shapes
 from ...special.student.formulas import DF_COST, Level, log_peak_ratio, quantile_at
-from ...special.student.tables import Expand, Expansion
+from ...special.student.tables import Expansion, KeptExpansion, expand
 from ...special.tails import Tails
 
 _MOST_KEPT = 1 << 21  # quantiles
@@ -39,15 +39,19 @@ def keeps_no_quantiles(df: Tensor, tril: Tensor, rows: Tensor) -> bool:
 
 
 def log_density(
-    read: Callable[..., Level], df: Tensor, tril: Tensor, *rows: Tensor, expand: Expand = Expansion
+    read: Callable[..., Level],
+    df: Tensor,
+    tril: Tensor,
+    *rows: Tensor,
+    kept: KeptExpansion | None = None,
 ) -> Tensor:
     """The log density at the point `read(*rows)`."""
     if not keeps_no_quantiles(df, tril, rows[0]):
-        return _in_blocks(read, expand, df, tril, *rows)
+        return _in_blocks(read, kept, df, tril, *rows)
     count, shapes, cost = len(rows), _batches(df, tril, rows[0]), _HELD * tril.shape[-1]
 
     def direct(joined: Tensor, df: Tensor, tril: Tensor) -> Tensor:
-        return _in_blocks(read, expand, df, tril, *joined.chunk(count, -1))
+        return _in_blocks(read, kept, df, tril, *joined.chunk(count, -1))
 
     return score_pairs(None, direct, side_by_side(*rows), df, tril, shapes=shapes, cost=cost)
 
@@ -57,14 +61,14 @@ def _batches(df: Tensor, tril: Tensor, rows: Tensor) -> tuple[Size, Size]:
 
 
 def _in_blocks(
-    read: Callable[..., Level], expand: Expand, df: Tensor, tril: Tensor, *rows: Tensor
+    read: Callable[..., Level], kept: KeptExpansion | None, df: Tensor, tril: Tensor, *rows: Tensor
 ) -> Tensor:
     def block(df: Tensor, tril: Tensor, *rows: Tensor) -> Tensor:
         level, form = (
             read(*map(longest_innermost, rows)),
             functools.partial(triangular.mahalanobis, tril),
         )
-        return _log_density(level, expand, df, form, linalg.half_log_det(tril), dim)
+        return _log_density(level, kept, df, form, linalg.half_log_det(tril), dim)
 
     dim, extra, events = tril.shape[-1], DF_COST * df.numel(), (0, 2, *[1] * len(rows))
     return map_long_axis(block, df, tril, *rows, cost=dim, extra=extra, event_dims=events)
@@ -78,12 +82,12 @@ def log_observed(df: Tensor, tril: Tensor, tails: Tails, observed: Tensor) -> Te
         return factor.whiten(x).square().sum(-1)
 
     count = observed.sum(-1, True).to(df.dtype)
-    return _log_density(Level.of_tails(tails), Expansion, df, form, factor.half_log_det, count)
+    return _log_density(Level.of_tails(tails), None, df, form, factor.half_log_det, count)
 
 
 def _log_density(
     level: Level,
-    expand: Expand,
+    kept: KeptExpansion | None,
     df: Tensor,
     form: Callable[[Tensor], Tensor],
     half_log_det: Tensor,
@@ -91,7 +95,7 @@ def _log_density(
 ) -> Tensor:
     """For `count` coordinates with the quadratic `form`. Any others are at the centre."""
     df = df[..., None]  # everything keeps the last axis
-    law = expand(df.detach())
+    law = expand(df.detach(), kept)
     x, fall = quantile_at(level, df, law)
     total, deepest = linalg.row_sums(level.depth, True), level.depth.amax(-1, True)
     shares = ((level.depth - deepest).to(df.dtype) / law.df).exp_()

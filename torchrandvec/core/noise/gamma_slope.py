@@ -31,8 +31,9 @@ def _from_table(x: Tensor, a: Tensor) -> Tensor:
     inverse = a.double().reciprocal()
     first, rest = (each.like(inverse) for each in _TABLES[x.dtype])
     position = (x.double() * inverse).log().mul(0.25).asinh().sub(_MIDDLE).div(_HALF_WIDTH)
-    in_shape = _powers(constant(-1, inverse).add(inverse, alpha=2), rest.shape[1])
-    level, coefficients = linear(in_shape, rest, first).split_with_sizes([1, len(rest) - 1], -1)
+    in_shape = constant(-1, inverse).add(inverse, alpha=2)
+    rows = linear(_powers(in_shape, rest.shape[1]), rest, first)
+    level, coefficients = rows.split_with_sizes([1, len(rest) - 1], -1)
     terms = _powers(position.clamp(-1, 1), len(rest) - 1) * coefficients
     return ((terms.sum(-1) + level[..., 0]).exp() * inverse).to(x.dtype)
 

@@ -15,7 +15,7 @@ from ...core.backend.device import known_at_most, needs_grad
 from ...core.backend.kept_slopes import attach_kept_slopes
 from ...core.backend.tables import constant
 from ..tails import Tails
-from .tables import Expand, Expansion
+from .tables import Expansion, KeptExpansion, expand
 
 DF_COST = 48  # numbers in a temporary, for each `df`
 _FAR = 1e9  # beyond this ratio to `sqrt(df)`, the tail is a power of the point to rounding
@@ -88,11 +88,13 @@ PROBABILITY = Measure(_probability, _Point.smaller_tail)
 LOG_ODDS = Measure(_log_odds, lambda point: (1 - point.smaller_tail()).reciprocal())
 
 
-def level_at(measure: Measure, expand: Expand, x: Tensor, log_scale: Tensor, df: Tensor) -> Tensor:
+def level_at(
+    measure: Measure, kept: KeptExpansion | None, x: Tensor, log_scale: Tensor, df: Tensor
+) -> Tensor:
     """`P(T <= x exp(log_scale))`, as `measure` states it."""
     inputs = x, log_scale, df
     moving = needs_grad(*inputs)
-    point = _Point(x.detach(), log_scale.detach(), expand(df.detach()), moving)
+    point = _Point(x.detach(), log_scale.detach(), expand(df.detach(), kept), moving)
     if not moving:
         return measure.value(point)
 

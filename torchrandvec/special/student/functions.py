@@ -17,7 +17,7 @@ from ..branches import keeping_infinities
 from ..tails import Tails
 from . import formulas
 from .formulas import DF_COST, Level
-from .tables import Expand, Expansion
+from .tables import Expansion, KeptExpansion
 
 # These stand for infinity: the law differs from the normal by about `x^4 / df`.
 _LARGEST_DF = {torch.float32: 1e20, torch.float64: 1e60}
@@ -69,8 +69,10 @@ class StudentT:
     `x = +-1`, this form stays smooth at zero.
     """
 
-    def __init__(self, df: Tensor, largest: float = math.inf, expand: Expand = Expansion) -> None:
-        self._expand = expand
+    def __init__(
+        self, df: Tensor, largest: float = math.inf, kept: KeptExpansion | None = None
+    ) -> None:
+        self._expansion = kept
         self.df = at_most(df, min(largest, _LARGEST_DF[df.dtype]))
 
     def cdf(self, x: Tensor) -> Tensor:
@@ -113,7 +115,9 @@ class StudentT:
         return x, (depth / df - _PLAIN_UP_TO).clamp_min(0)
 
     def _level_at(self, measure: formulas.Measure, x: Tensor, log_scale: Tensor) -> Tensor:
-        return self._map(functools.partial(formulas.level_at, measure, self._expand), x, log_scale)
+        return self._map(
+            functools.partial(formulas.level_at, measure, self._expansion), x, log_scale
+        )
 
     def _map(self, formula: Callable[..., Tensor], *points: Tensor) -> Tensor:
         """`formula(*points, df)`, in blocks."""

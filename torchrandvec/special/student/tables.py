@@ -14,7 +14,7 @@ range. A product with the terms in `df` turns it into a polynomial in the point.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -131,24 +131,20 @@ class Expansion:
         return torch.addcdiv(constant(-1, y), spread, whole, value=2)
 
 
-Expand = Callable[[Tensor], Expansion]
+class KeptExpansion:
+    """A law's last `Expansion`, which its draws and their density share."""
+
+    last: Expansion | None = None
 
 
-class LastExpansion:
-    """Makes an `Expansion`, or returns the last one if `df` is known not to have changed.
-
-    A law's draws and their density then share one. On a device, comparing would wait.
-    """
-
-    _last: Expansion | None = None
-
-    def __call__(self, df: Tensor) -> Expansion:
-        if not on_host(df):
-            return Expansion(df)
-        last = self._last
-        if last is None or last.df.dtype != df.dtype or not torch.equal(last.df, df):
-            last = self._last = Expansion(df.clone())
-        return last
+def expand(df: Tensor, kept: KeptExpansion | None) -> Expansion:
+    """The kept one if `df` is known not to have changed. On a device, comparing would wait."""
+    if kept is None or not on_host(df):
+        return Expansion(df)
+    last = kept.last
+    if last is None or last.df.dtype != df.dtype or not torch.equal(last.df, df):
+        last = kept.last = Expansion(df.clone())
+    return last
 
 
 def _horner(powers: Sequence[Tensor], variable: Tensor) -> Tensor:
