@@ -81,7 +81,7 @@ def log_observed(df: Tensor, tril: Tensor, tails: Tails, observed: Tensor) -> Te
     def form(x: Tensor) -> Tensor:
         return factor.whiten(x).square().sum(-1)
 
-    count = observed.sum(-1, True).to(df.dtype)
+    count = observed.sum(-1, True).to(dtype=df.dtype)
     return _log_density(Level.of_tails(tails), None, df, form, factor.half_log_det, count)
 
 
@@ -98,14 +98,14 @@ def _log_density(
     law = expand(df.detach(), kept)
     x, fall = quantile_at(level, df, law)
     total, deepest = linalg.row_sums(level.depth, True), level.depth.amax(-1, True)
-    shares = ((level.depth - deepest).to(df.dtype) / law.df).exp_()
+    shares = ((level.depth - deepest).to(dtype=df.dtype) / law.df).exp_()
     ratios = x / df.sqrt()
     singles = linalg.row_sums((ratios * ratios + fall).log1p(), True)
     joint = (form(ratios * shares)[..., None] + fall.amin(-1, True)).log1p()
     # (df + 1) (sum(s) + singles / 2) - (df + count) (max(s) + joint / 2), with `s` constant.
     others, below = total - deepest, _less(total, count, deepest)
-    by_df = (others.to(df.dtype) / law.df).add(singles - joint, alpha=0.5)
-    rest = (below.to(df.dtype) / law.df).add(_less(singles, count, joint), alpha=0.5)
+    by_df = (others.to(dtype=df.dtype) / law.df).add(singles - joint, alpha=0.5)
+    rest = (below.to(dtype=df.dtype) / law.df).add(_less(singles, count, joint), alpha=0.5)
     constant = _log_constant(df, law, count, x.shape[-1])
     return (df * by_df + rest + constant).squeeze(-1) - half_log_det
 

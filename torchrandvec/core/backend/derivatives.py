@@ -99,7 +99,7 @@ class _Pullbacks:
 
     def pull(self, index: int, grad: Tensor, saved: Sequence[Tensor]) -> Tensor:
         if self.first_order is None or not needs_grad(*saved):
-            return self.functions[index](grad, *saved).sum_to_size(saved[index].shape)
+            return _summed_like(self.functions[index](grad, *saved), saved[index])
         pulled = self.functions[index](grad, *(each.detach() for each in saved))
         # The refusal is a zero added on, since the derivative in `grad` stays exact.
         sources = saved[: len(self.functions)]
@@ -127,10 +127,14 @@ class _Slopes(_Pullbacks):
         return (output, *tensors)
 
     def pull(self, index: int, grad: Tensor, saved: Sequence[Tensor]) -> Tensor:
-        return (grad * self.functions[index](*saved)).sum_to_size(saved[1 + index].shape)
+        return _summed_like(grad * self.functions[index](*saved), saved[1 + index])
 
     def push(self, index: int, tangent: Tensor, saved: Sequence[Tensor], zero: Tensor) -> Tensor:
         return tangent * self.functions[index](*saved)
+
+
+def _summed_like(grad: Tensor, tensor: Tensor) -> Tensor:
+    return grad if grad.shape == tensor.shape else grad.sum_to_size(tensor.shape)
 
 
 def _attach(rule: _Pullbacks, value: Tensor, *tensors: Tensor, fresh: bool = False) -> Tensor:

@@ -35,7 +35,7 @@ class KeptEigh:
             return symmetric_eigh(matrix.double())
         state: Tensor | int
         if on_host(matrix):
-            state = matrix = matrix.to(torch.float64, copy=True)
+            state = matrix = matrix.to(dtype=torch.float64, copy=True)
         else:
             state = 0 if matrix.is_inference() else matrix._version
         if kept is None or not _same(kept[0], state):

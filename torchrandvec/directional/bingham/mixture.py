@@ -33,14 +33,14 @@ class Components:
     def scores(self, rows: Tensor) -> Tensor:
         """The log densities, of shape `(n, k)`."""
         dtype = form_dtype(self._shifted, rows)
-        products = outer_columns(rows.to(dtype)).flatten(1)
-        entries = self._shifted.flatten(1).to(dtype)
-        scores = torch.addmm(self._peak.to(dtype), products.t(), entries.t())
+        products = outer_columns(rows.to(dtype=dtype)).flatten(1)
+        entries = self._shifted.flatten(1).to(dtype=dtype)
+        scores = torch.addmm(self._peak.to(dtype=dtype), products.t(), entries.t())
         saved = products, *self._moment
         scores = attach_pullbacks(scores, (self._matrix, _pull), saved=saved, fresh=True)
-        return scores.to(rows.dtype)
+        return scores.to(dtype=rows.dtype)
 
 
 def _pull(grad: Tensor, matrix: Tensor, products: Tensor, *moment: Tensor) -> Tensor:
-    observed, totals = torch.mm(products, grad).t().view(matrix.shape), grad.sum(0).view(-1, 1, 1)
+    observed, totals = torch.mm(products, grad).t().view_as(matrix), grad.sum(0).view(-1, 1, 1)
     return observed.addcmul(second_moment(matrix, *moment), totals, value=-1)

@@ -148,7 +148,7 @@ class Quantile(NamedTuple):
 def quantile_at(level: Level, df: Tensor, law: Expansion) -> Quantile:
     """The inverse of `level_at`, in the dtype of `df`. `law` is the expansion of `df.detach()`."""
     measure, parts = level.measure, (level.value, level.side, level.depth)
-    value, side, depth = (each.to(df.dtype) for each in parts)
+    value, side, depth = (each.to(dtype=df.dtype) for each in parts)
     fall = (depth * (constant(-2, df) / law.df)).expm1_()
     x = law.damped_lower_quantile(fall).copysign(side)
     if not needs_grad(value, df):

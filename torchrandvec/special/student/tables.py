@@ -111,7 +111,7 @@ class Expansion:
 
     def _coefficients(self, table: Table, *inner: int) -> Tensor:
         """The table's rows at each `df`, of shape `(-1, *inner, *df.shape)`."""
-        rows = torch.mm(table.like(self._terms), self._terms).to(self.df.dtype)
+        rows = torch.mm(table.like(self._terms), self._terms).to(dtype=self.df.dtype)
         return rows.view(len(rows) // math.prod(inner), *inner, *self.df.shape)
 
     def _tail_coefficients(self, table: Table, *inner: int) -> Tensor:
