@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..core.backend.derivatives import attach_slopes
-from ..core.backend.device import known_true, tuned
+from ..core.backend.device import known_at_most, known_true, tuned
 from ..core.backend.tables import Table
 from ..core.linalg import row_sums
 from ..core.validation import surely_finite
@@ -182,12 +182,7 @@ def largest_exponent(like: Tensor) -> float:
 def excess_over_largest_exponent(exponents: Tensor) -> Tensor | None:
     """By how much each exceeds `largest_exponent`, or None if it is known that none does."""
     largest = largest_exponent(exponents)
-    return None if surely_at_most(exponents, largest) else (exponents - largest).clamp_min_(0)
-
-
-def surely_at_most(values: Tensor, bound: float) -> bool:
-    """Whether it is free to find out that no entry exceeds `bound`."""
-    return known_true(lambda: not values.numel() or values.detach().amax().item() <= bound, values)
+    return None if known_at_most(exponents, largest) else (exponents - largest).clamp_min_(0)
 
 
 def log_sum_exp(terms: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch.distributions import constraints as stock
 
 from ...core import noise
 from ...core.backend.derivatives import attach_slopes
-from ...core.backend.device import known_true
+from ...core.backend.device import known_at_most, known_true
 from ...core.linalg import row_sums
 from ...core.parameters import TensorLike
 from ...special.log_space import (
@@ -21,7 +21,6 @@ from ...special.log_space import (
     log_log1p_over,
     log_mean_decay,
     mean_decay_slope,
-    surely_at_most,
     tails_of_log_depth,
     total_expm1_over,
 )
@@ -192,7 +191,7 @@ def _inverted(theta: Tensor, log_w: Tensor) -> Tensor:
     theta = as_divisor(theta)
     log_ratios = log_w / (theta.reciprocal() + counting(log_w.shape[-1], theta))
     heights, cap, excess = log_ratios.cumsum(-1).neg_(), largest_exponent(theta), None
-    if not surely_at_most(heights, cap):
+    if not known_at_most(heights, cap):
         excess = (heights - cap).clamp_min_(0)
         heights.clamp_max_(cap)
     exponents = heights.exp_().mul_(log_ratios.expm1_()).neg_().log1p_()

@@ -7,7 +7,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 
 from ...core import noise
-from ...core.backend.device import needs_grad
+from ...core.backend.device import known_at_most, needs_grad
 from ...core.backend.tables import gauss_legendre
 from ...core.cpu.long_axis import longest_innermost
 from ...core.linalg import row_sums
@@ -24,7 +24,6 @@ from ...special.log_space import (
     log_mean_decay,
     log_upper_tail,
     mean_decay_slope,
-    surely_at_most,
     total_complement_depth,
     total_expm1_over,
 )
@@ -130,7 +129,7 @@ class FrankGenerator(ArchimedeanGenerator):
         depth_of_scale, log_scale = complement_depth(whole), log_mean_decay(theta)
         t = total_complement_depth(exponents).sub(depth_of_scale, alpha=dim)
         depth = complement_depth(t + depth_of_scale)
-        if needs_grad(theta) and not surely_at_most(-theta, -1):
+        if needs_grad(theta) and not known_at_most(-theta, -1):
             # Near zero the higher derivatives of that difference cancel, and those of this do not.
             weak = theta < 1
             small = theta * weak
@@ -214,7 +213,7 @@ def _log_density_of_pair(theta: Tensor, u: Tensor) -> Tensor:
 
 def _reflected(theta: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """`|theta|`, and one coordinate of a pair that has the same law under it."""
-    if surely_at_most(-theta, 0):
+    if known_at_most(-theta, 0):
         return theta, u
     negative = theta < 0
     return torch.where(negative, -theta, theta), torch.where(negative, 1 - u, u)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ...special.log_space import surely_at_most
+from ...core.backend.device import known_at_most
 
 ValueAndSlope: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 # After a step this short, the next would be below rounding.
@@ -28,7 +28,7 @@ def convex_newton(function: ValueAndSlope, above: Tensor) -> Tensor:
         value, slope = function(x)
         step = value.div_(slope)
         x = x - step
-        if surely_at_most(step.div_(x.clamp_max(1)), _SETTLED):
+        if known_at_most(step.div_(x.clamp_max(1)), _SETTLED):
             break
     return x
 
@@ -42,6 +42,6 @@ def bracketed_newton(function: ValueAndSlope, low: Tensor, high: Tensor) -> Tens
         proposal = x - value / slope
         within, before = (low <= proposal) & (proposal <= high), x
         x = torch.where(within, proposal, (low + high) / 2)
-        if surely_at_most((x - before).abs(), _SETTLED):
+        if known_at_most((x - before).abs(), _SETTLED):
             break
     return x
