@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from .backend import private_torch
 from .backend.checks import Check, open_call, settle
 from .backend.precision import full_precision
 from .backend.traced_sizes import under_the_tracer
@@ -32,7 +33,7 @@ def public_call(function: Callable[P, R]) -> Callable[P, R]:
         checks: list[Check] = []
         open_call.checks = checks
         try:
-            if torch.jit.is_tracing():
+            if private_torch.jit_tracing():
                 with under_the_tracer():
                     return precise(*args, **kwargs)
             sites = provenance.sites_in((*args, *kwargs.values()) if kwargs else args)

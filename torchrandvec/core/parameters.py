@@ -101,6 +101,9 @@ def broadcast_shapes(shapes: Mapping[str, Shape]) -> Size:
     """Broadcast named batch shapes, and name them if they do not fit."""
     result: list[int] = []
     for shape in shapes.values():
+        if not result:
+            result = [*shape]
+            continue
         result = [1] * (len(shape) - len(result)) + result
         for axis in range(-len(shape), 0):
             if result[axis] == 1:

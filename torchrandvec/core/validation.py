@@ -9,7 +9,7 @@ from torch.distributions import constraints as stock
 
 from .backend import private_torch
 from .backend.checks import expect
-from .backend.device import on_host
+from .backend.device import on_host, without_graph
 from .constraints import ROUNDING, Constraint, PositiveDefinite, PositiveOrInfinite
 
 _HALF_ROUNDING = 2.0**-6
@@ -33,7 +33,7 @@ def require(
         return
     if not on_host(value):
         value = value.detach()
-    elif _surely_within(value := _without_graph(value), constraint, factor):
+    elif _surely_within(value := without_graph(value), constraint, factor):
         return
     if not isinstance(constraint, PositiveOrInfinite):
         require_finite(name, value)
@@ -118,11 +118,7 @@ def _surely_within(value: Tensor, constraint: stock.Constraint, factor: Tensor |
 
 
 def _sum_is_finite(value: Tensor) -> bool:
-    return math.isfinite(_without_graph(value).sum().item())
-
-
-def _without_graph(value: Tensor) -> Tensor:
-    return value.detach() if value.requires_grad else value
+    return math.isfinite(without_graph(value).sum().item())
 
 
 def _rounding_of(value: Tensor, event_dim: int) -> float:

@@ -23,10 +23,10 @@ def attach_slopes(
     derivative is asked for. A slope written in differentiable operations gives higher derivatives
     too; wrap any other in `first_order`. The tensors `saved` carry no gradient.
     """
-    tensors = [tensor for tensor, _ in inputs]
+    tensors, slopes = zip(*inputs) if inputs else ((), ())
     if not needs_grad(*tensors):
         return value
-    return _attach(_Slopes(tuple(slope for _, slope in inputs)), value, *tensors, *saved)
+    return _attach(_Slopes(slopes), value, tensors, saved, False)
 
 
 def attach_pullbacks(
@@ -49,11 +49,10 @@ def attach_pullbacks(
             second derivative. Asking for that then raises.
         fresh: whether nothing else holds `value`, which then need not be copied.
     """
-    tensors = [tensor for tensor, _ in inputs]
+    tensors, pullbacks = zip(*inputs) if inputs else ((), ())
     if not needs_grad(*tensors):
         return value
-    rule = _Pullbacks(tuple(pullback for _, pullback in inputs), first_order)
-    return _attach(rule, value, *tensors, *saved, fresh=fresh)
+    return _attach(_Pullbacks(pullbacks, first_order), value, tensors, saved, fresh)
 
 
 def first_order(slope: Slope, what: str) -> Slope:
@@ -137,11 +136,13 @@ def _summed_like(grad: Tensor, tensor: Tensor) -> Tensor:
     return grad if grad.shape == tensor.shape else grad.sum_to_size(tensor.shape)
 
 
-def _attach(rule: _Pullbacks, value: Tensor, *tensors: Tensor, fresh: bool = False) -> Tensor:
+def _attach(
+    rule: _Pullbacks, value: Tensor, inputs: Sequence[Tensor], saved: Sequence[Tensor], fresh: bool
+) -> Tensor:
     if not is_traced():
-        return _AttachEagerly.apply(rule, (value, fresh), *tensors)
+        return _AttachEagerly.apply(rule, (value, fresh, saved), *inputs)
     function = _Attach if torch.compiler.is_compiling() else _AttachWithTangents
-    return function.apply(rule, value.detach(), *tensors)
+    return function.apply(rule, value.detach(), *inputs, *saved)
 
 
 class _Attach(torch.autograd.Function):
@@ -169,14 +170,19 @@ class _Attach(torch.autograd.Function):
 
 
 class _AttachEagerly(torch.autograd.Function):
-    """Takes its context in `forward`: a third of the overhead, but no `torch.func`."""
+    """Takes its context in `forward`: a third of the overhead, but no `torch.func`.
+
+    The value and the saved tensors come in a tuple, which autograd does not look into.
+    """
 
     @staticmethod
-    def forward(ctx: Any, rule: _Pullbacks, boxed: tuple[Tensor, bool], *tensors: Tensor) -> Tensor:
-        value, fresh = boxed
+    def forward(
+        ctx: Any, rule: _Pullbacks, boxed: tuple[Tensor, bool, Sequence[Tensor]], *inputs: Tensor
+    ) -> Tensor:
+        value, fresh, saved = boxed
         output = value if fresh else value.clone()
         ctx.rule = rule
-        ctx.save_for_backward(*rule.keep(output, tensors))
+        ctx.save_for_backward(*rule.keep(output, (*inputs, *saved)))
         return output
 
     backward = staticmethod(_Attach.backward)

@@ -50,6 +50,11 @@ def needs_grad(*tensors: Tensor) -> bool:
     return not torch.compiler.is_compiling() and private_torch.transforms_active()
 
 
+def without_graph(tensor: Tensor) -> Tensor:
+    """`tensor.detach()` for reading values on the host, with no operation where none is needed."""
+    return tensor.detach() if tensor.requires_grad else tensor
+
+
 def tuned(*tensors: Tensor) -> bool:
     """Whether work on these tensors may take the tuned path: on the host, with no gradient."""
     return on_host(tensors[0]) and not needs_grad(*tensors)
@@ -69,7 +74,9 @@ def known_true(condition: Callable[[], Tensor | bool], like: Tensor) -> bool:
 
 def known_at_most(tensor: Tensor, bound: float) -> bool:
     """`known_true` of `tensor <= bound`, in one operation."""
-    return on_host(tensor) and (not tensor.numel() or tensor.detach().amax().item() <= bound)
+    if not on_host(tensor):
+        return False
+    return not tensor.numel() or without_graph(tensor).amax().item() <= bound
 
 
 def at_most(tensor: Tensor, bound: float) -> Tensor:

@@ -5,9 +5,13 @@ from contextlib import contextmanager
 
 import torch
 from torch import Generator, Tensor
+from torch.autograd import forward_ad
 
 # `torch.jit.is_tracing` without its two Python calls; a small step asks hundreds of times.
 jit_tracing = torch._C._is_tracing
+# Whether autocast is on for any device.
+autocast_enabled = torch._C._is_any_autocast_enabled
+_functorch_active = torch._C._are_functorch_transforms_active
 
 
 def all_true(mask: Tensor) -> bool:
@@ -15,16 +19,9 @@ def all_true(mask: Tensor) -> bool:
     return bool(torch._is_all_true(mask))
 
 
-def autocast_enabled() -> bool:
-    """Whether autocast is on for any device."""
-    return torch._C._is_any_autocast_enabled()
-
-
 def transforms_active() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is running."""
-    return (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
+    return _functorch_active() or forward_ad._current_level >= 0
 
 
 def forward_mode_depth() -> int:

@@ -36,7 +36,8 @@ def log_gamma(concentration: Tensor, shape: Shape, generator: Generator | None =
         draws = _draw(raised, shape, generator)
         shrink = noise.uniform(shape, a, generator).log() / torch.where(safe == a, a, torch.nan)
         logs, pullback, saved = draws.log() + shrink, _pull_back_raised, [draws, raised, shrink]
-    return attach_pullbacks(logs, (concentration, pullback), saved=saved, first_order=_NAME)
+    inputs = concentration, pullback
+    return attach_pullbacks(logs, inputs, saved=saved, first_order=_NAME, fresh=True)
 
 
 def gamma(concentration: Tensor, shape: Shape, generator: Generator | None = None) -> Tensor:

@@ -30,16 +30,17 @@ def log_slope(x: Tensor, a: Tensor) -> Tensor:
 def _from_table(x: Tensor, a: Tensor) -> Tensor:
     inverse = a.double().reciprocal()
     first, rest = (each.like(inverse) for each in _TABLES[x.dtype])
-    position = (x.double() * inverse).log().mul(0.25).asinh().sub(_MIDDLE).div(_HALF_WIDTH)
-    in_shape = constant(-1, inverse).add(inverse, alpha=2)
+    spread = (x.double() * inverse).log_().mul_(constant(0.25, inverse)).asinh_()
+    position = constant(-_MIDDLE / _HALF_WIDTH, inverse).add(spread, alpha=1 / _HALF_WIDTH)
+    in_shape, highest = constant(-1, inverse).add(inverse, alpha=2), rest.shape[0] - 1
     rows = linear(_powers(in_shape, rest.shape[1]), rest, first)
-    level, coefficients = rows.split_with_sizes([1, len(rest) - 1], -1)
-    terms = _powers(position.clamp(-1, 1), len(rest) - 1) * coefficients
-    return ((terms.sum(-1) + level[..., 0]).exp() * inverse).to(x.dtype)
+    level, coefficients = rows.split_with_sizes([1, highest], -1)
+    terms = _powers(position.clamp(-1, 1), highest) * coefficients
+    return ((terms.sum(-1) + level.squeeze(-1)).exp_() * inverse).to(dtype=x.dtype)
 
 
 def _powers(x: Tensor, highest: int) -> Tensor:
-    return x[..., None].expand(*x.shape, highest).cumprod(-1)
+    return x.unsqueeze(-1).expand(*x.shape, highest).cumprod(-1)
 
 
 def _by_quadrature(x: np.ndarray, a: np.ndarray) -> np.ndarray:
