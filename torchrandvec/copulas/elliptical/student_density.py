@@ -3,15 +3,21 @@
 With the quantiles written `x exp(s)`, each `log(1 + quantile^2 / df)` is `2 s` and a modest rest,
 and so is that of their quadratic form, at the largest `s` of the row. Small `df` makes every `s`
 huge, but the density needs only their differences and `df s`, which is the depth of a tail.
+
+A graph of that sum would double the operations of a small step, so its derivatives are attached.
 """
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Size, Tensor
 
 from ...core import linalg
+from ...core.backend.derivatives import attach_pullbacks
+from ...core.backend.device import needs_grad
+from ...core.backend.tables import constant, kept_per_size
 from ...core.cpu.long_axis import longest_innermost, map_long_axis
 from ...core.linalg import triangular
 from ...core.linalg.observed import ObservedFactor
@@ -68,7 +74,7 @@ def _in_blocks(
             read(*map(longest_innermost, rows)),
             functools.partial(triangular.mahalanobis, tril),
         )
-        return _log_density(level, kept, df, form, linalg.half_log_det(tril), dim)
+        return _log_density(level, kept, df, form, linalg.half_log_det(tril), _all_of(dim, df))
 
     dim, extra, events = tril.shape[-1], DF_COST * df.numel(), (0, 2, *[1] * len(rows))
     return map_long_axis(block, df, tril, *rows, cost=dim, extra=extra, event_dims=events)
@@ -81,8 +87,26 @@ def log_observed(df: Tensor, tril: Tensor, tails: Tails, observed: Tensor) -> Te
     def form(x: Tensor) -> Tensor:
         return factor.whiten(x).square().sum(-1)
 
-    count = observed.sum(-1, True).to(dtype=df.dtype)
+    count = _counted(observed.sum(-1, True).to(dtype=df.dtype), observed.shape[-1])
     return _log_density(Level.of_tails(tails), None, df, form, factor.half_log_det, count)
+
+
+class _Count(NamedTuple):
+    """A number of coordinates. Its gamma functions fall by whole steps to those of a single one."""
+
+    number: Tensor
+    even: Tensor  # the number, rounded down
+    rises: Tensor  # `number - 2`, `number - 4` and so on, and then zeros
+
+
+def _counted(number: Tensor, most: int) -> _Count:
+    steps = torch.arange(2, most + 2, 2, dtype=number.dtype, device=number.device)
+    return _Count(number, number - number % 2, (number - steps).clamp_min(0))
+
+
+@kept_per_size
+def _all_of(size: int, dtype: torch.dtype, device: torch.device) -> _Count:
+    return _counted(torch.full((), size, dtype=dtype, device=device), size)
 
 
 def _log_density(
@@ -91,31 +115,69 @@ def _log_density(
     df: Tensor,
     form: Callable[[Tensor], Tensor],
     half_log_det: Tensor,
-    count: Tensor | int,
+    count: _Count,
 ) -> Tensor:
     """For `count` coordinates with the quadratic `form`. Any others are at the centre."""
-    df = df[..., None]  # everything keeps the last axis
-    law = expand(df.detach(), kept)
-    x, fall = quantile_at(level, df, law)
+    df = df.unsqueeze(-1)  # everything keeps the last axis
+    law, dtype = expand(df.detach(), kept), df.dtype
+    ratios, fall = quantile_at(level, df, law)
     total, deepest = linalg.row_sums(level.depth, True), level.depth.amax(-1, True)
-    shares = ((level.depth - deepest).to(dtype=df.dtype) / law.df).exp_()
-    ratios = x / df.sqrt()
-    singles = linalg.row_sums((ratios * ratios + fall).log1p(), True)
-    joint = (form(ratios * shares)[..., None] + fall.amin(-1, True)).log1p()
+    shares = ((level.depth - deepest).to(dtype=dtype) / law.df).exp_()
+    forms, least = form(ratios * shares).unsqueeze(-1), fall.amin(-1, True)
+    singles, joint = _rests(ratios.detach(), forms.detach(), fall, least)
+    log_constant, *steepness = _log_constant(law, count, needs_grad(df))
     # (df + 1) (sum(s) + singles / 2) - (df + count) (max(s) + joint / 2), with `s` constant.
-    others, below = total - deepest, _less(total, count, deepest)
-    by_df = (others.to(dtype=df.dtype) / law.df).add(singles - joint, alpha=0.5)
-    rest = (below.to(dtype=df.dtype) / law.df).add(_less(singles, count, joint), alpha=0.5)
-    constant = _log_constant(df, law, count, x.shape[-1])
-    return (df * by_df + rest + constant).squeeze(-1) - half_log_det
+    others = (total - deepest).to(dtype=dtype)
+    below = torch.addcmul(total, count.number, deepest, value=-1).to(dtype=dtype)
+    own, shared = law.df + constant(1, df), law.df + count.number
+    rests = torch.addcmul(own * singles, shared, joint, value=-1)
+    value = torch.addcdiv(others, below, law.df).add(rests, alpha=0.5) + log_constant
+    slope = [_by_df(law.df, others, singles, joint, *steepness)] if steepness else []
+    inputs = (ratios, _pull_ratios), (forms, _pull_forms), (df, _pull_df)
+    saved = fall, least, *count, others, *slope
+    value = attach_pullbacks(value, *inputs, saved=saved, fresh=True)
+    return value.squeeze(-1) - half_log_det
 
 
-def _log_constant(df: Tensor, law: Expansion, count: Tensor | int, dim: int) -> Tensor:
-    """The ratio of gamma functions, which fall by whole steps to that of a single coordinate."""
-    steps = torch.arange(2, dim + 2, 2, dtype=df.dtype, device=df.device)
-    rises = (count - steps).clamp_min(0)
-    return _less(torch.log1p(rises / df).sum(-1, True), count - count % 2, log_peak_ratio(df, law))
+def _rests(ratios: Tensor, forms: Tensor, fall: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum of the coordinates' rests, and the rest of their form."""
+    singles = linalg.row_sums(torch.addcmul(fall, ratios, ratios).log1p(), True)
+    return singles, (forms + least).log1p()
 
 
-def _less(whole: Tensor, count: Tensor | int, part: Tensor) -> Tensor:
-    return whole - count * part if isinstance(count, Tensor) else whole.sub(part, alpha=count)
+def _log_constant(law: Expansion, count: _Count, slope: bool) -> tuple[Tensor, ...]:
+    """The log of the ratio of gamma functions; with `slope`, minus that in `log df` too."""
+    peak, *by_log_df = log_peak_ratio(law, slope)
+    steps = (count.rises / law.df).log1p().sum(-1, True)
+    value = torch.addcmul(steps, count.even, peak, value=-1)
+    if not slope:
+        return (value,)
+    steps = (count.rises / (count.rises + law.df)).sum(-1, True)
+    return value, torch.addcmul(steps, count.even, *by_log_df)
+
+
+def _by_df(df: Tensor, others: Tensor, singles: Tensor, joint: Tensor, steepness: Tensor) -> Tensor:
+    """The derivative in `df` with the ratios held. `others / df` is a sum of the constants `s`."""
+    by_rests = (others / df.detach()).add(singles - joint, alpha=0.5)
+    return torch.addcdiv(by_rests, steepness, df, value=-1)
+
+
+def _pull_ratios(
+    grad: Tensor, ratios: Tensor, forms: Tensor, df: Tensor, fall: Tensor, *_: Tensor
+) -> Tensor:
+    one, shape = constant(1, df), (*ratios.shape[:-1], 1)
+    weights = (grad if grad.shape == shape else grad.sum_to_size(shape)) * (df + one)
+    return ratios / (torch.addcmul(fall, ratios, ratios) + one) * weights
+
+
+def _pull_forms(grad: Tensor, ratios: Tensor, forms: Tensor, df: Tensor, *saved: Tensor) -> Tensor:
+    _, least, number, *_ = saved
+    return grad * (df + number) / constant(-2, df).sub(forms + least, alpha=2)
+
+
+def _pull_df(grad: Tensor, ratios: Tensor, forms: Tensor, df: Tensor, *saved: Tensor) -> Tensor:
+    fall, least, number, even, rises, others, *kept = saved
+    if kept and not needs_grad(ratios, forms, df):
+        return grad * kept[0]
+    _, steepness = _log_constant(Expansion(df), _Count(number, even, rises), True)
+    return grad * _by_df(df, others, *_rests(ratios, forms, fall, least), steepness)

@@ -1,7 +1,8 @@
 """The t law's tails and quantile with their derivatives, for a finite `df` and finite points.
 
-A point is `x exp(log_scale)`, and its depth is `-log P(|T| > |point|)`. Values are computed without
-a graph. Their slopes follow from those of the depth, and are smooth through zero.
+A point is `x exp(log_scale)`, its ratio is `point / sqrt(df)`, and its depth is
+`-log P(|T| > |point|)`. Values are computed without a graph. Their slopes follow from those of the
+depth, and are smooth through zero.
 """
 
 import math
@@ -24,30 +25,24 @@ _FAR = 1e9  # beyond this ratio to `sqrt(df)`, the tail is a power of the point 
 class _Point:
     """What the depth of a point is made of. With `slopes`, its derivatives as well.
 
+    Args:
+        ratio: the point's ratio, over any constant.
+        shrink: that constant over `sqrt(1 + point^2 / df)`.
+        log_kernel: `log(1 + point^2 / df)`.
+
     Attributes:
-        log_decay: `-df / 2 log(1 + point^2 / df)`.
+        log_decay: `-df / 2 log_kernel`.
         excess: the depth is `log(1 + excess) - log_decay`.
-        by_x, by_df: the derivatives of the depth, times the sign of the point.
+        by_ratio, by_log_df: the derivatives of the depth, each with the other held, times the sign
+            of the point.
     """
 
     _smaller_tail: Tensor | None = None
 
-    def __init__(self, x: Tensor, log_scale: Tensor, law: Expansion, slopes: bool) -> None:
-        df, unit, self.x = law.df, law.unit, x
-        stretch = log_scale.exp() * unit
-        ratio = x * stretch
-        square = ratio * ratio
-        if known_at_most(square, _FAR**2):
-            log_kernel = square.log1p()
-        else:
-            room = math.log(_FAR) - unit.detach().log() - x.detach().abs().log()
-            kept = torch.minimum(log_scale, room)
-            stretch = (kept.exp() * unit).clamp_max(torch.finfo(x.dtype).max)
-            ratio = x * stretch
-            square = ratio * ratio
-            log_kernel = square.log1p().add(log_scale - kept, alpha=2)
-        self.sign, self.log_decay = x.detach().sign(), log_kernel * (df * constant(-0.5, df))
-        shrink = (square + constant(1, df)).rsqrt_()
+    def __init__(
+        self, ratio: Tensor, shrink: Tensor, log_kernel: Tensor, law: Expansion, slopes: bool
+    ) -> None:
+        self.sign, self.log_decay = ratio.sign(), log_kernel * law.minus_half_df
         signed = ratio * shrink
         y = signed * self.sign
         if not slopes:
@@ -55,10 +50,8 @@ class _Point:
             return
         centre, excess, drift = law.excess_and_drift(y)
         self.excess = excess * y
-        hazard = torch.addcmul(centre, centre, self.excess)
-        self.by_x = hazard * (stretch * shrink)
-        by_log_df = signed * drift.sub(hazard, alpha=0.5)
-        self.by_df = torch.addcmul(by_log_df, self.sign, self.log_decay, value=-1) / df
+        self.by_ratio = torch.addcmul(centre, centre, self.excess) * shrink
+        self.by_log_df = torch.addcmul(signed * drift, self.sign, self.log_decay, value=-1)
 
     def smaller_tail(self) -> Tensor:
         if self._smaller_tail is None:
@@ -92,21 +85,44 @@ def level_at(
     measure: Measure, kept: KeptExpansion | None, x: Tensor, log_scale: Tensor, df: Tensor
 ) -> Tensor:
     """`P(T <= x exp(log_scale))`, as `measure` states it."""
-    inputs = x, log_scale, df
-    moving = needs_grad(*inputs)
-    point = _Point(x.detach(), log_scale.detach(), expand(df.detach(), kept), moving)
-    if not moving:
-        return measure.value(point)
 
-    def slopes(point: _Point) -> tuple[Tensor, ...]:
+    def point_and_slopes(
+        x: Tensor, log_scale: Tensor, law: Expansion, moving: bool
+    ) -> tuple[_Point, tuple[Tensor, ...]]:
+        stretch, ratio, square, log_kernel = _stretched(x, log_scale, law.unit)
+        point = _Point(ratio, (square + constant(1, x)).rsqrt_(), log_kernel, law, moving)
+        if not moving:
+            return point, ()
+        by_log_scale = point.by_ratio * ratio
+        by_df = point.by_log_df.sub(by_log_scale, alpha=0.5) / law.df
         rate = measure.rate(point)
-        by_x = rate * point.by_x
-        return by_x, by_x * point.x, rate * point.by_df
+        return point, (rate * (point.by_ratio * stretch), rate * by_log_scale, rate * by_df)
 
     def again(_: Tensor, x: Tensor, log_scale: Tensor, df: Tensor) -> tuple[Tensor, ...]:
-        return slopes(_Point(x, log_scale, Expansion(df), True))
+        return point_and_slopes(x, log_scale, Expansion(df), True)[1]
 
-    return attach_kept_slopes(measure.value(point), inputs, slopes(point), again)
+    inputs, law = (x, log_scale, df), expand(df.detach(), kept)
+    point, slopes = point_and_slopes(x.detach(), log_scale.detach(), law, needs_grad(*inputs))
+    value = measure.value(point)
+    return attach_kept_slopes(value, inputs, slopes, again) if slopes else value
+
+
+def _stretched(x: Tensor, log_scale: Tensor, unit: Tensor) -> tuple[Tensor, ...]:
+    """What turns `x` into its ratio, that ratio, its square, and the log kernel.
+
+    A far ratio is held at `_FAR`, and only the log kernel goes on growing.
+    """
+    stretch = log_scale.exp() * unit
+    ratio = x * stretch
+    square = ratio * ratio
+    if known_at_most(square, _FAR**2):
+        return stretch, ratio, square, square.log1p()
+    room = math.log(_FAR) - unit.detach().log() - x.detach().abs().log()
+    kept = torch.minimum(log_scale, room)
+    stretch = (kept.exp() * unit).clamp_max(torch.finfo(x.dtype).max)
+    ratio = x * stretch
+    square = ratio * ratio
+    return stretch, ratio, square, square.log1p().add(log_scale - kept, alpha=2)
 
 
 class Level(NamedTuple):
@@ -136,12 +152,12 @@ def depth_of(tails: Tails) -> Tensor:
 
 
 class Quantile(NamedTuple):
-    """The point `x exp(depth / df)`, which leaves `x` of modest size and gives it all the gradient.
+    """The point `sqrt(df) ratio exp(depth / df)`. `ratio` is of modest size, and has the gradient.
 
-    `fall` is `exp(-2 depth / df) - 1`.
+    `fall` is `exp(-2 depth / df) - 1`, which is held constant like the exponential.
     """
 
-    x: Tensor
+    ratio: Tensor
     fall: Tensor
 
 
@@ -149,36 +165,34 @@ def quantile_at(level: Level, df: Tensor, law: Expansion) -> Quantile:
     """The inverse of `level_at`, in the dtype of `df`. `law` is the expansion of `df.detach()`."""
     measure, parts = level.measure, (level.value, level.side, level.depth)
     value, side, depth = (each.to(dtype=df.dtype) for each in parts)
-    fall = (depth * (constant(-2, df) / law.df)).expm1_()
-    x = law.damped_lower_quantile(fall).copysign(side)
+    log_fall = depth / law.minus_half_df
+    fall = log_fall.expm1()
+    ratio = law.damped_lower_ratio(fall).copysign(side)
     if not needs_grad(value, df):
-        return Quantile(x, fall)
+        return Quantile(ratio, fall)
 
     def by_level(point: _Point) -> Tensor:
-        return (measure.rate(point) * point.by_x).reciprocal()
+        return (measure.rate(point) * point.by_ratio).reciprocal()
 
-    def again(x: Tensor, _: Tensor, df: Tensor, log_scale: Tensor) -> tuple[Tensor, ...]:
-        point = _Point(x, log_scale, Expansion(df), True)
-        return by_level(point), -point.by_df / point.by_x
+    def by_df(point: _Point, df: Tensor) -> Tensor:
+        return (point.by_log_df / point.by_ratio / df).neg_()
 
-    log_scale = depth / law.df
-    point = _Point(x, log_scale, law, True)
-    kept = by_level(point) if needs_grad(value) else None, (point.by_df / point.by_x).neg_()
-    return Quantile(attach_kept_slopes(x, (value, df), kept, again, log_scale), fall)
+    def again(ratio: Tensor, _: Tensor, df: Tensor, log_fall: Tensor) -> tuple[Tensor, ...]:
+        point = _damped_point(ratio, log_fall.expm1(), log_fall, Expansion(df))
+        return by_level(point), by_df(point, df)
+
+    point = _damped_point(ratio, fall, log_fall, law)
+    kept = by_level(point) if needs_grad(value) else None, by_df(point, law.df)
+    return Quantile(attach_kept_slopes(ratio, (value, df), kept, again, log_fall), fall)
 
 
-def log_peak_ratio(df: Tensor, law: Expansion) -> Tensor:
-    """The logarithm of the density at zero over the normal law's; `law` is as in `quantile_at`."""
+def _damped_point(ratio: Tensor, fall: Tensor, log_fall: Tensor, law: Expansion) -> _Point:
+    rest = torch.addcmul(fall, ratio, ratio)
+    return _Point(ratio, (rest + constant(1, rest)).rsqrt_(), rest.log1p() - log_fall, law, True)
 
-    def slope(df: Tensor, excess: Tensor, drift: Tensor) -> tuple[Tensor]:
-        return (torch.addcdiv(constant(-0.5, df), drift, excess) / df,)
 
-    def again(_: Tensor, df: Tensor) -> tuple[Tensor]:
-        return slope(df, *Expansion(df).centre())
-
-    moving = needs_grad(df)
-    excess, drift = law.centre(moving)
-    value = (excess * law.unit).mul_(constant(math.sqrt(math.pi / 2), df)).log_()
-    if not moving:
-        return value
-    return attach_kept_slopes(value, (df,), slope(law.df, excess, drift), again)
+def log_peak_ratio(law: Expansion, slope: bool) -> tuple[Tensor, ...]:
+    """The log of the density at zero over the normal law's; with `slope`, that in `log df` too."""
+    excess, drift = law.centre(slope)
+    value = (excess * law.unit * constant(math.sqrt(math.pi / 2), excess)).log()
+    return (value, torch.addcdiv(constant(-0.5, excess), drift, excess)) if slope else (value,)

@@ -106,7 +106,7 @@ class StudentT:
         def capped(log_lower: Tensor, log_upper: Tensor, df: Tensor) -> Tensor:
             level, law = Level.of_tails(Tails(log_lower, log_upper)), Expansion(df.detach())
             scale = (level.depth / law.df).clamp_max(_PLAIN_UP_TO).exp()
-            return formulas.quantile_at(level, df, law).x * scale
+            return _damped(level, df, law) * scale
 
         x, df = self._map(capped, *tails), self.df.detach()
         depth = formulas.depth_of(tails).to(df.dtype)
@@ -131,16 +131,21 @@ class StudentT:
         return map_long_axis(block, *points, df, extra=DF_COST * df.numel())
 
 
+def _damped(level: Level, df: Tensor, law: Expansion) -> Tensor:
+    """The quantile over `exp(depth / df)`, which is held constant."""
+    return formulas.quantile_at(level, df, law).ratio * df.sqrt()
+
+
 def _unscaled(level: Level, df: Tensor) -> Tensor:
     """The quantile itself. Where it is infinite nothing moves, and slopes would be NaN."""
     law = Expansion(df.detach())
     root = (level.depth.to(df.dtype) / (2 * law.df)).exp_()  # its square can overflow early
     if not needs_grad(level.value, df) or surely_finite(root):
-        return formulas.quantile_at(level, df, law).x * root * root
+        return _damped(level, df, law) * root * root
     infinite = root.isinf()
     level, finite = (
         level._replace(depth=level.depth.masked_fill(infinite, 0)),
         root.nan_to_num(1, 1),
     )
-    x = formulas.quantile_at(level, df, law).x * finite * finite
+    x = _damped(level, df, law) * finite * finite
     return torch.where(infinite, root.copysign(level.side), x)

@@ -79,6 +79,7 @@ class Expansion:
         angles = self._shifted.double().pow(-1 / 16).acos().reshape(-1)
         self._terms = (self._tables.doubled_orders.like(angles) * angles).cos()
         self.unit, self._width = df.rsqrt(), self._shifted.rsqrt()
+        self.minus_half_df = df * constant(-0.5, df)
         self._tail: tuple[Tensor, ...] = ()
 
     def centre(self, with_slopes: bool = False) -> tuple[Tensor, ...]:
@@ -98,15 +99,15 @@ class Expansion:
         excess, drift = _horner(powers, self._tail_variable(y)).unbind()
         return centre[0], excess, drift
 
-    def damped_lower_quantile(self, fall: Tensor) -> Tensor:
-        """`-|x| exp(-depth / df)`, from `fall = exp(-2 depth / df) - 1`. It has no derivative."""
+    def damped_lower_ratio(self, fall: Tensor) -> Tensor:
+        """`-|x| exp(-depth / df) / sqrt(df)`, from `fall = exp(-2 depth / df) - 1`; no gradient."""
         gap = constant(GAP, fall) / self._shifted
         root = (gap - fall).rsqrt_()
         # The variable is linear in (1 + t)^(-1/8), from -1 at the centre to 1 at infinity.
         first, last = gap.pow(-1 / 8), (gap + constant(1, fall)).pow_(-1 / 8)
         middle = first.lerp(last, 0.5)
         variable = root.rsqrt().rsqrt_().sub_(middle).mul_((last - middle).reciprocal_())
-        powers = self._coefficients(self._tables.size) / self.unit
+        powers = self._coefficients(self._tables.size)
         return _horner(powers.unbind(), variable).mul_(root.mul_(fall))
 
     def _coefficients(self, table: Table, *inner: int) -> Tensor:
