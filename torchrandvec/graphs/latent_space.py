@@ -9,8 +9,8 @@ from torch.nn.functional import softplus
 
 from ..core.distribution import Parameter
 from ..core.linalg import exact_matmul
-from ..core.linalg.log_sums import inner
 from ..core.linalg.point_distances import squared_distances
+from ..core.linalg.products import inner
 from ..core.parameters import TensorLike, as_tensors
 from ..core.validation import require_shape
 from .independent import IndependentEdgeGraph

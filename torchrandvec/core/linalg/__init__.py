@@ -23,6 +23,7 @@ from .products import (
     diagonal_lift,
     exact_matmul,
     gram,
+    inner,
     kronecker,
     matmul,
     matvec,

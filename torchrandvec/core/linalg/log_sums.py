@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..backend.device import known_true
-from .products import row_sums
+from .products import inner
 
 # Up to this total weight, terms of size `n log n` lose less than 1e-10 to float64's rounding.
 _DIRECT_UP_TO = 2e4
@@ -13,18 +13,6 @@ _DIRECT_UP_TO = 2e4
 def cancels_safely(total: Tensor, dtype: torch.dtype) -> bool:
     """Whether float64 sums with this total weight keep every digit that a `dtype` result shows."""
     return dtype == torch.float32 or known_true(lambda: total <= _DIRECT_UP_TO, total)
-
-
-def inner(left: Tensor, right: Tensor) -> Tensor:
-    """`(left * right).sum(-1)`, as one matrix product wherever the leading axes broadcast.
-
-    Pass float64, which TF32 leaves alone.
-    """
-    if left.shape == right.shape:
-        return row_sums(left * right)
-    if left.shape[-1] == 1:
-        return left[..., 0] * right[..., 0]
-    return torch.einsum("...i,...i->...", left, right)
 
 
 def weighted_logs(weights: Tensor, logs: Tensor, *, signed: bool = False) -> Tensor:

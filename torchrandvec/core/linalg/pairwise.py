@@ -12,6 +12,7 @@ from torch import Size, Tensor
 
 from ..backend.device import is_traced, needs_grad, on_host
 from ..parameters import broadcast_shapes
+from .products import inner
 
 Expansion = Callable[..., tuple[Tensor, Tensor]]
 
@@ -51,7 +52,7 @@ def score_pairs(
     if expansion is not None and (dtype == torch.float32 or on_host(value)):
         features, coefficients = expansion(value.double(), *(each.double() for each in parameters))
         if not on_host(value) or _largest_terms(features, coefficients) <= _LARGEST_TERMS[dtype]:
-            return torch.einsum("...i,...i->...", features, coefficients).to(dtype)
+            return inner(features, coefficients).to(dtype)
     if is_traced():
         return direct(value, *parameters)
     own, theirs = shapes

@@ -45,6 +45,21 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return torch.einsum("...ij,...jk->...ik", left, right)
 
 
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """`(left * right).sum(-1)`, as one matrix product wherever the leading axes broadcast.
+
+    Off the CPU pass float64, which TF32 leaves alone.
+    """
+    if left.shape == right.shape:
+        return row_sums(left * right)
+    if left.shape[-1] == 1:
+        return left[..., 0] * right[..., 0]
+    if on_host(left) and left.stride(-1) > 1 and right.numel() < left.numel():
+        # Given two transposed float64 matrices, BLAS can take 30 times as long at 4096 rows.
+        right = right.movedim(-1, 0).contiguous().movedim(0, -1)
+    return torch.einsum("...i,...i->...", left, right)
+
+
 def sandwich(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
     """`left @ middle @ right.mT`."""
     if left.dim() == right.dim() == 2 and middle.dim() > 2 and middle.numel():
