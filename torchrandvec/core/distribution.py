@@ -167,7 +167,7 @@ class Distribution(Rebuildable, TorchDistribution):
                 self._validate_sample(value)
 
         with explained_by(locate):
-            work = self._work(self._numbers_per_density)
+            work = self._work(self._numbers_to_score(outer, value))
             result = map_rows(score, rows, rows=len(rows), row_elements=work)
         return result.reshape(outer + result.shape[1:])
 
@@ -260,6 +260,11 @@ class Distribution(Rebuildable, TorchDistribution):
         """The same for scoring one value, which is less where a matrix product does it."""
         return self._numbers_per_draw
 
+    def _numbers_to_score(self, outer: Size, value: Tensor) -> int:
+        """The same for a row of `value`. No product saves work if each member has its own value."""
+        given = math.prod(value.shape[len(outer) :])
+        return max(self._numbers_per_density, min(self._numbers_per_draw, given))
+
     def _work(self, numbers: int) -> int:
         """What a row of so many numbers weighs in a block."""
         return numbers if on_host(self._like) else -(-numbers * self._temporaries // TEMPORARIES)
@@ -273,7 +278,7 @@ class Distribution(Rebuildable, TorchDistribution):
         if not (outer and self._splits_into_blocks):
             return False
         rows = math.prod(outer)
-        numbers = self._numbers_per_draw if value is None else self._numbers_per_density
+        numbers = self._numbers_per_draw if value is None else self._numbers_to_score(outer, value)
         if block_rows(rows, self._work(numbers), self._like) >= rows:
             return False
         return value is None or not (
