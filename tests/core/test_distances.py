@@ -1,6 +1,7 @@
 """Many vectors under many locations and factors, against SciPy's solver."""
 
 import contextlib
+import itertools
 
 import numpy as np
 import pytest
@@ -77,3 +78,13 @@ def test_no_tensor_holds_every_difference(d, shared, dtype):
         form.sum().backward()
     # The direct formula holds four such tensors at once.
     assert meter.peak < d * form.nbytes * (1.5 if d == 16 else 0.5)
+
+
+@pytest.mark.parametrize("transposed", itertools.product([False, True], repeat=2))
+@pytest.mark.parametrize("shapes", [((50, 1), (4,)), ((50,), (4, 1)), ((3, 50, 1), (3, 1, 4))])
+def test_inner_products_do_not_depend_on_the_layout(shapes, transposed):
+    left, right = (
+        torch.randn(7, *shape).movedim(0, -1) if flag else torch.randn(*shape, 7)
+        for shape, flag in zip(shapes, transposed)
+    )
+    assert_close(linalg.inner(left, right), (left * right).sum(-1))

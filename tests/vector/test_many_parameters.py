@@ -10,7 +10,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchrandvec as rv
-from benchmarks.costs import Meter
+from benchmarks.costs import Meter, measure
 from tests.support.cases import covariance, seeded
 from tests.support.tf32 import TF32
 from torchrandvec.core.backend.device import accelerator_path
@@ -62,6 +62,15 @@ def test_scores_take_the_memory_of_their_table(build, parameters, path):
         assert_close(slopes[k].double(), slope, rtol=1e-3, atol=1e-4 * slope.abs().max().item())
 
 
+@pytest.mark.parametrize("name", ["normal", "dirichlet", "multinomial", "latent", "motion"])
+def test_members_with_values_of_their_own_are_scored_in_blocks(name):
+    build, parameters = LAWS[name]
+    law = build(parameters.float())
+    x = law.sample((8,), generator=seeded())
+    x = x.repeat((40 << 20) // x.nbytes, *[1] * (x.dim() - 1))
+    assert measure(lambda: law.log_prob(x), warm_up=False).peak < 2 * x.nbytes
+
+
 def process(kernel):
     return lambda p: rv.GaussianProcess(kernel(p[..., 0], p[..., 1]), p[..., 2])(TIMES, 0.1)
 
@@ -70,6 +79,9 @@ IN_BLOCKS = {
     "dirichlet": lambda p: rv.Dirichlet(1e12 + 1e6 * p),
     "multinomial": lambda p: rv.Multinomial(10**12, 1e6 + p),
     "bridge": lambda p: rv.BrownianBridge(TIMES, *p.unbind(-1)[:3], interval=(0, 50)),
+    "tight bridge": lambda p: rv.BrownianBridge(
+        TIMES, p[..., 0], p[..., 1], 1e-4, interval=(0, 50)
+    ),
     "markov": process(rv.kernels.Exponential),
     "dense": process(rv.kernels.SquaredExponential),
 }

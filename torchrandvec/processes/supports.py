@@ -8,6 +8,7 @@ from torch import Size, Tensor
 from torch.distributions import constraints as stock
 from torch.nn.functional import pad
 
+from ..core import linalg
 from ..core.backend.memory import require_memory
 from ..core.constraints import Constraint, OpenUnitCube, ProductSupport
 from ..core.parameters import broadcast_shapes
@@ -124,8 +125,15 @@ class Pinned(Constraint):
         value, count = value.detach(), value.shape[-1]
         still = self.gaps <= 0
         # The ends are compared apart, so that a batch of them does not copy every path.
-        miss = pad(value.diff().abs() * still[..., 1:count], (1, 0)).amax(-1)
-        size = value.abs().amax(-1)
+        steps, tied, size = value.diff().abs(), still[..., 1:count], value.abs().amax(-1)
+        if linalg.crossed(size.shape, still.shape[:-1]):
+            # Many paths on many grids: a product counts the ties that move by more than rounding.
+            places = pad(torch.cat([end.flatten() for _, end in self._ends()]), (1, 0))
+            moved = steps > tolerance * size.maximum(places.abs().amax())[..., None]
+            broken = linalg.inner(moved.float(), tied.float())
+            miss = torch.where(broken > 0, torch.inf, 0.0)
+        else:
+            miss = pad(steps * tied, (1, 0)).amax(-1)
         for place, end in self._ends():
             miss = torch.maximum(miss, (value[..., place] - end).abs() * still[..., place])
             size = torch.maximum(size, end.abs())
@@ -160,10 +168,11 @@ class EventTimes(Constraint):
 
     def conditions(self, value: Tensor, tolerance: float) -> dict[str, Tensor]:
         empty = value == -1
-        inside = (value >= 0) & (value <= self.duration[..., None] * (1 + tolerance))
+        in_time = pad(value, (1, 0)).amax(-1) <= self.duration * (1 + tolerance)
+        inside = ((value >= 0) | empty).all(-1) & in_time
         rising = empty[..., 1:] | (~empty[..., :-1] & (value.diff() >= 0))
         return {
-            "times between 0 and duration, or -1 for an empty slot": (inside | empty).all(-1),
+            "times between 0 and duration, or -1 for an empty slot": inside,
             "in rising order, with the empty slots last": rising.all(-1),
         }
 

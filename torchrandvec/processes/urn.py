@@ -7,6 +7,8 @@ from torch.distributions import constraints as stock
 from ..core import noise
 from ..core.backend.memory import require_memory
 from ..core.distribution import Distribution, Parameter
+from ..core.linalg.block_scores import score_in_blocks
+from ..core.linalg.pairwise import side_by_side
 from ..core.noise import gamma
 from ..core.parameters import TensorLike, as_count, as_tensors, broadcast_shapes
 from ..core.validation import require_shape
@@ -77,6 +79,12 @@ class PolyaUrn(Distribution):
     def _numbers_per_draw(self) -> int:
         return self._parameter_shape.numel() * self.num_steps * self.num_colors
 
+    @property
+    def _numbers_per_density(self) -> int:
+        sets = self._parameter_shape.numel()
+        shared = sets + min(sets, 4) * self.num_steps * self.num_colors
+        return shared if self._is_classical else self._numbers_per_draw
+
     def _require_room(self) -> None:
         what = f"an urn of {self.num_colors} colours over {self.num_steps} steps"
         require_memory(what, 8 * self.num_colors * self.num_steps, self._like, "take fewer")
@@ -86,10 +94,6 @@ class PolyaUrn(Distribution):
         self._require_room()
         colors = torch.arange(self.num_colors, dtype=value.dtype, device=value.device)
         return value[..., None, :] == colors[:, None]
-
-    def _log_weights(self, added: Tensor) -> Tensor:
-        counts = self._initial_counts.double()[..., None] + added
-        return self._exponent.double()[..., None, None] * counts.log()
 
     def _draw(self, shape: Size, generator: Generator | None) -> Tensor:
         colors = (self._from_shares if self._is_classical else self._from_clocks)(shape, generator)
@@ -107,13 +111,41 @@ class PolyaUrn(Distribution):
         # memory, so the order of the first n rings has the urn's law. Their logs cannot overflow.
         self._require_room()
         steps = self.num_steps
-        log_rates = self._log_weights(torch.arange(steps, device=self._like.device))
+        added = torch.arange(steps, device=self._like.device)
+        log_rates = _log_weights(self._initial_counts, self._exponent, added)
         waits = noise.exponential((*shape, self.num_colors, steps), log_rates, generator)
         rings = (waits.log() - log_rates).logcumsumexp(-1).flatten(-2)
         first = rings.topk(steps, largest=False).indices
         return first.div(steps, rounding_mode="floor")
 
     def _log_prob(self, value: Tensor) -> Tensor:
+        return score_in_blocks(
+            self._score,
+            self._parameter_shape,
+            value,
+            self._initial_counts,
+            self._exponent,
+            expansion=self._classical_terms if self._is_classical else None,
+            width=self.num_colors,
+        )
+
+    def _score(self, value: Tensor, counts: Tensor, exponent: Tensor) -> Tensor:
         drawn = self._indicators(value).long()
-        log_chances = self._log_weights(drawn.cumsum(-1) - drawn).log_softmax(-2)
+        log_chances = _log_weights(counts, exponent, drawn.cumsum(-1) - drawn).log_softmax(-2)
         return (log_chances * drawn).sum((-2, -1)).to(value.dtype)
+
+    def _classical_terms(
+        self, value: Tensor, counts: Tensor, exponent: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """At exponent 1 the order is of no account, and the total at each step is known."""
+        added = torch.arange(self.num_steps, device=value.device)
+        reached = added < self._indicators(value).sum(-1, keepdim=True)
+        log_totals = _log_weights(counts.sum(-1, keepdim=True), exponent, added).sum(-1)
+        return (
+            side_by_side(reached.flatten(-2).to(value.dtype), value.new_ones(1)),
+            side_by_side(_log_weights(counts, exponent, added).flatten(-2), -log_totals),
+        )
+
+
+def _log_weights(counts: Tensor, exponent: Tensor, added: Tensor) -> Tensor:
+    return exponent.double()[..., None, None] * (counts.double()[..., None] + added).log()

@@ -5,7 +5,7 @@ from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
 from torch.distributions import kl_divergence
 
-from ..core import noise
+from ..core import linalg, noise
 from ..core.distribution import Distribution, Parameter, comparable, register_divergence
 from ..core.linalg.log_sums import log_weights
 from ..core.parameters import TensorLike, as_count, as_tensors
@@ -154,4 +154,7 @@ class DiscreteStep(Distribution):
         return self.moves.index_select(0, choice.reshape(-1)).view(shape + self.event_shape)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        return log_weights((self._probs * self.support.nearest(value)).sum(-1))
+        nearest, probs = self.support.nearest(value), self._probs
+        if linalg.crossed(nearest.shape[:-1], self._parameter_shape):
+            return log_weights(linalg.inner(nearest.double(), probs.double()).to(probs.dtype))
+        return log_weights((probs * nearest).sum(-1))

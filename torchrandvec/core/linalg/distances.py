@@ -31,11 +31,22 @@ def expands_well(size: int, parameters: Size) -> bool:
     return size <= max(6, parameters.numel() // 2)
 
 
-def distance_terms(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
-    """Two vectors whose inner product is the squared distance between two points."""
+def distance_terms(
+    points: Tensor, others: Tensor, offset: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Two vectors whose inner product is `offset` plus the squared distance between two points."""
     one = points.new_ones(1)
     features = side_by_side(points, points.square().sum(-1, keepdim=True), one)
-    return features, side_by_side(-2 * others, one, others.square().sum(-1, keepdim=True))
+    return features, side_by_side(-2 * others, one, others.square().sum(-1, True) + offset)
+
+
+def diagonal_terms(vectors: Tensor, precisions: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
+    """Two vectors whose inner product is the sum of `precisions (v - loc)^2`."""
+    centre = centre_of(loc, precisions)
+    z, offset = vectors - centre, loc - centre
+    pull = precisions * offset
+    features = side_by_side(z * z, z, z.new_ones(1))
+    return features, side_by_side(precisions, -2 * pull, (pull * offset).sum(-1, keepdim=True))
 
 
 def quadratic_terms(vectors: Tensor, whitener: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:

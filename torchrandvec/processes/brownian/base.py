@@ -18,9 +18,11 @@ from ...core.distribution import (
     register_divergence,
 )
 from ...core.linalg.block_scores import score_in_blocks
+from ...core.linalg.distances import diagonal_terms
 from ...core.validation import require_that
 
 LOG_TWO_PI = math.log(2 * math.pi)
+_FEATURES = 8  # the weight of a point of a path in a product, which is in float64
 
 
 class BrownianLaw(Distribution):
@@ -97,17 +99,37 @@ class BrownianLaw(Distribution):
         z = noise.normal((*shape, moving.shape[-1]), moving, generator)
         return (z * (moving / weights)).cumsum(-1)
 
+    @property
+    def _numbers_per_density(self) -> int:
+        sets, count = self._parameter_shape.numel(), self._event_shape[0]
+        return min(sets * count, sets + _FEATURES * count)
+
     def _scored(
-        self, form: Callable[..., Tensor], batch: Size, value: Tensor, *others: Tensor
+        self,
+        form: Callable[..., Tensor],
+        squares: Callable[..., tuple[Tensor, Tensor, Tensor]],
+        batch: Size,
+        value: Tensor,
+        *others: Tensor,
     ) -> Tensor:
         """The log density from `form(value, gaps, weights, *others)`, the quadratic form.
 
-        `batch` is that over which its passes over the path are repeated.
+        `batch` is that over which its passes over the path are repeated. Where many paths meet a
+        large one, the form is a product instead. For that, `squares` takes the same arguments and
+        writes it as the sum of `precisions (v - loc)^2`, with a `v` that no parameter changes.
         """
+
+        def scaled(value: Tensor, scale: Tensor, *tensors: Tensor) -> Tensor:
+            return form(value, *tensors) / scale.square()
+
+        def terms(value: Tensor, scale: Tensor, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+            v, precisions, loc = squares(value, *tensors)
+            return diagonal_terms(v, precisions / scale.square()[..., None], loc)
+
         moving, weights = self._weights
-        tensors = self._gaps, moving * weights, *others
-        quadratic = score_in_blocks(form, batch, value, *tensors)
-        return -0.5 * quadratic / self._scale.square() - self._normalizer()[1]
+        tensors = self._scale, self._gaps, moving * weights, *others
+        quadratic = score_in_blocks(scaled, batch, value, *tensors, expansion=terms)
+        return -0.5 * quadratic - self._normalizer()[1]
 
     def _require_rising(self, expected: str) -> None:
         gaps = self._gaps

@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Generator, Size, Tensor
 from torch.distributions import constraints as stock
+from torch.nn.functional import pad
 
 from ...core.distribution import (
     Parameter,
     once_per_call,
 )
+from ...core.linalg.pairwise import side_by_side
 from ...core.parameters import TensorLike, as_tensors
 from ...core.validation import require_finite, require_shape, require_that
 from ..supports import Pinned, extend
@@ -131,9 +133,27 @@ class BrownianBridge(BrownianLaw):
             value = torch.where(at_end, end[..., None], value)
             return increment_form(extend(value, start, end).diff(), gaps, weights)
 
+        def squares(
+            value: Tensor, gaps: Tensor, weights: Tensor, start: Tensor, end: Tensor
+        ) -> tuple[Tensor, Tensor, Tensor]:
+            # A step between two free points is their difference. One to an end is a point alone.
+            free, precisions = ~(at_start | at_end), weights.square()
+            fixed = pad(~free, (1, 1), value=True)
+            of_steps = precisions[..., 1:-1] * (free[..., 1:] & free[..., :-1])
+            of_points = (
+                precisions[..., :-1] * fixed[..., :-2] + precisions[..., 1:] * fixed[..., 2:]
+            )
+            rises = gaps * ((end - start) / gaps.sum(-1))[..., None]
+            mean = start[..., None] + rises[..., :-1].cumsum(-1)
+            return (
+                side_by_side(value.diff(), value),
+                side_by_side(of_steps, of_points * free),
+                side_by_side(rises[..., 1:-1], mean),
+            )
+
         shared = self._gaps.dim() == 1 and self._start.numel() == self._end.numel() == 1
         batch = Size() if shared else self._parameter_shape
-        return self._scored(form, batch, value, self._start, self._end)
+        return self._scored(form, squares, batch, value, self._start, self._end)
 
 
 def _named_ends(interval: Any) -> dict[str, TensorLike]:

@@ -74,5 +74,10 @@ class BrownianMotion(BrownianLaw):
         def form(value: Tensor, gaps: Tensor, weights: Tensor, drift: Tensor) -> Tensor:
             return increment_form(differences(value), gaps, weights, drift)
 
+        def squares(
+            value: Tensor, gaps: Tensor, weights: Tensor, drift: Tensor
+        ) -> tuple[Tensor, Tensor, Tensor]:
+            return differences(value), weights.square(), drift[..., None] * gaps
+
         batch = self._parameter_shape if self._times.dim() > 1 else Size()
-        return self._scored(form, batch, value, self._drift)
+        return self._scored(form, squares, batch, value, self._drift)

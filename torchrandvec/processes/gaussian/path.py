@@ -11,6 +11,7 @@ from ...core import linalg
 from ...core.backend.deferred import Deferred
 from ...core.backend.device import known_true
 from ...core.distribution import Distribution, Parameter, comparable, register_divergence
+from ...core.linalg import distances
 from ...core.linalg.block_scores import score_in_blocks
 from ...core.parameters import TensorLike
 from ...core.validation import require, require_shape, validating
@@ -21,6 +22,7 @@ from .covariances import (
     MarkovCovariance,
     add_to_diagonal,
     sort_points,
+    whiten,
 )
 from .evaluation import NUGGET_PER_POINT, Evaluation, Process, factor, per_point, require_definite
 from .recipe import in_float64
@@ -152,12 +154,22 @@ class GaussianPath(Distribution):
 
         def energy(value: Tensor, loc: Tensor, *tensors: Any) -> Tensor:
             rebuilt = covariance._replace(**dict(zip(fields, tensors)))
-            log_det, quadratic = rebuilt.terms(value - loc)
-            return log_det + quadratic
+            log_det, quadratic = rebuilt.terms(value.double() - loc)
+            return (log_det + quadratic + value.shape[-1] * _LOG_TWO_PI).to(value.dtype)
 
         tensors = self._loc, *(getattr(covariance, name) for name in fields)
-        total = score_in_blocks(energy, self._parameter_shape, value.double(), *tensors)
-        return (-0.5 * (total + self.event_shape[0] * _LOG_TWO_PI)).to(value.dtype)
+        terms = _under_one_factor if is_dense and tensors[1].shape[:-2].numel() == 1 else None
+        return -0.5 * score_in_blocks(
+            energy, self._parameter_shape, value, *tensors, expansion=terms
+        )
+
+
+def _under_one_factor(value: Tensor, loc: Tensor, tril: Tensor) -> tuple[Tensor, Tensor]:
+    """`-2 log_prob` as a product, for which each path and each mean is whitened once."""
+    centre = distances.centre_of(loc, linalg.diagonal(tril).pow(-2))
+    paths, means = (whiten(tril.reshape(tril.shape[-2:]), each - centre) for each in (value, loc))
+    offset = 2 * linalg.half_log_det(tril)[..., None] + value.shape[-1] * _LOG_TWO_PI
+    return distances.distance_terms(paths, means, offset)
 
 
 def _dense(
