@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import pytest
@@ -53,9 +54,23 @@ def test_log_normaliser(spectrum, expected, dtype):
     assert_right(rv.Bingham(eigenvalues.diag()).log_prob(first_axis), spectrum[0] - expected)
 
 
-def test_normaliser_and_derivatives_against_mpmath(dtype):
-    errors = bingham_errors([2, 4, 8, 9, 20], 6, dtype)
+@pytest.mark.parametrize("path", [contextlib.nullcontext, accelerator_path])
+def test_normaliser_and_derivatives_against_mpmath(dtype, path):
+    with path():
+        errors = bingham_errors([2, 4, 8, 9, 20], 6, dtype)
     assert errors.max() < (1e-9 if dtype == torch.float64 else 1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("batch", [(), (2, 3), (100,)])
+@pytest.mark.parametrize("gap", [1e20, 1e30, 1e37])
+@pytest.mark.parametrize("dim", [2, 8])
+def test_a_very_tight_law_is_normal_about_its_two_modes(dim, gap, batch, dtype):
+    matrix = (-gap * (torch.arange(dim) > 0).to(dtype)).diag().repeat(*batch, 1, 1)
+    law = rv.Bingham(matrix)
+    entropy = math.log(2) + (dim - 1) / 2 * (1 + math.log(math.pi / gap))
+    assert_close(law.entropy(), torch.full(batch, entropy, dtype=dtype))
+    assert_close(law.variance[..., 1] * gap, torch.full(batch, 0.5, dtype=dtype))
 
 
 @pytest.mark.parametrize("dim", [50, 200, 1000])

@@ -189,6 +189,15 @@ def test_bingham_components_on_fixed_rows_score_as_pair_by_pair(path, concentrat
     assert (slope - exact).abs().max() <= tolerance * exact.abs().max()
 
 
+def test_rows_of_a_rounded_norm_have_one_slope_with_or_without_their_own_gradient():
+    matrix, x = bingham_components(10, torch.float64)
+    slopes = [
+        torch.autograd.grad(rv.Bingham(matrix).log_prob(rows).mean(), matrix)
+        for rows in (x * (1 + 4e-5), (x * (1 + 4e-5)).requires_grad_())
+    ]
+    assert_close(*slopes, rtol=0, atol=1e-12)
+
+
 def test_the_slope_of_uniform_bingham_components_is_the_scatter_less_its_mean(dtype):
     matrix, x = torch.zeros(8, 3, 3, dtype=dtype, requires_grad=True), direction(600, 3).to(dtype)
     scores = rv.Bingham(matrix).log_prob(x[:, None])

@@ -35,6 +35,9 @@ class Table:
                 self._tensors[key] = torch.tensor(self._values, dtype=key[0], device=key[1])
         return self._tensors[key]
 
+    def array(self) -> np.ndarray:
+        return np.array(self._values)
+
     def columns(self, tensor: Tensor, axes: int) -> tuple[Tensor, ...]:
         """Each row of `like(tensor)`, followed by so many axes of size 1."""
         shape = len(self._values), -1, *[1] * axes

@@ -1,11 +1,9 @@
 """One eigendecomposition for all the calls on a distribution."""
 
-from contextlib import nullcontext
-
 import torch
 from torch import Tensor
 
-from ..backend.device import is_traced, on_host
+from ..backend.device import is_traced, on_host, without_graph
 from ..validation import surely_finite
 from .solvers import eigh
 
@@ -29,20 +27,27 @@ class KeptEigh:
     def __init__(self) -> None:
         self._kept: tuple[Tensor | int, tuple[Tensor, Tensor]] | None = None
 
-    def of(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        kept, matrix = self._kept, matrix.detach()
-        if is_traced():  # a trace would hold a kept result as a constant
-            return symmetric_eigh(matrix.double())
+    def of(self, matrix: Tensor, wide: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`wide` is `matrix.double()`, if the caller has it and will not write to it."""
+        wide = matrix.double() if wide is None else wide
         state: Tensor | int
         if on_host(matrix):
-            state = matrix = matrix.to(dtype=torch.float64, copy=True)
+            state = wide = without_graph(wide).clone() if wide is matrix else without_graph(wide)
+        elif is_traced():  # a trace would hold a kept result as a constant
+            return symmetric_eigh(wide.detach())
         else:
-            state = 0 if matrix.is_inference() else matrix._version
-        if kept is None or not _same(kept[0], state):
-            inferring = torch.is_inference_mode_enabled()  # a later backward may need the result
-            with torch.inference_mode(False) if inferring else nullcontext():
-                kept = self._kept = state, symmetric_eigh(matrix.double())
-        return kept[1]
+            state, wide = 0 if matrix.is_inference() else matrix._version, wide.detach()
+        if self._kept is None or not _same(self._kept[0], state):
+            self._kept = state, _for_any_mode(wide)
+        return self._kept[1]
+
+
+def _for_any_mode(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """A backward pass may later need what was decomposed in inference mode."""
+    if not torch.is_inference_mode_enabled():
+        return symmetric_eigh(matrix)
+    with torch.inference_mode(False):
+        return symmetric_eigh(matrix)
 
 
 def _same(old: Tensor | int, new: Tensor | int) -> bool:

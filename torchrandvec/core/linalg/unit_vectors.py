@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backend.device import needs_grad, on_host
+from ..backend.device import needs_grad, on_host, without_graph
 from ..parameters import broadcast_shapes
 from .distances import mahalanobis
 from .factors import invert_lower, solve_lower
 from .pairwise import crossed, score_pairs
-from .products import TALL, many_and_short, matvec, row_sums
+from .products import TALL, inner, many_and_short, matvec, row_sums
 
 _MILD = 4  # a scale up to this times the dimension makes a product lose at most three bits
 _MILD_TRACE = 512  # a float32 quadratic form then loses at most about 3e-5
@@ -122,7 +122,7 @@ def form_dtype(matrix: Tensor, vectors: Tensor) -> torch.dtype:
     """What serves the forms of `forms_below`. In float32 they err by a rounding of the trace."""
     if vectors.dtype != torch.float32 or not on_host(vectors):
         return torch.float64
-    mild = matrix.detach().min().item() >= -_MILD_TRACE / matrix.shape[-1]
+    mild = without_graph(matrix).min().item() >= -_MILD_TRACE / matrix.shape[-1]
     return torch.float32 if mild else torch.float64
 
 
@@ -142,13 +142,8 @@ def _forms(vectors: Tensor, matrix: Tensor) -> Tensor:
 
 def outer_products(vectors: Tensor) -> Tensor:
     """Each `v v'`, flattened. The batch is innermost in memory, where the CPU is quick."""
-    return outer_columns(vectors).movedim(0, -1)
-
-
-def outer_columns(vectors: Tensor) -> Tensor:
-    """The same along the first axis."""
     columns = vectors.movedim(-1, 0).contiguous()
-    return (columns.unsqueeze(1) * columns).flatten(0, 1)
+    return (columns.unsqueeze(1) * columns).flatten(0, 1).movedim(0, -1)
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
@@ -156,7 +151,7 @@ def _inner(first: Tensor, second: Tensor) -> Tensor:
         return _on_all_threads(first, second)
     if second.dim() == 2 and first.dim() > 1 and first.shape[-2] == 1:
         return first.squeeze(-2) @ second.mT.contiguous()  # both passes then suit BLAS
-    return torch.einsum("...i,...i->...", first, second)
+    return inner(first, second)
 
 
 def _on_all_threads(rows: Tensor, vector: Tensor) -> Tensor:

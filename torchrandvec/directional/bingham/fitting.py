@@ -29,7 +29,7 @@ def _solve_gaps(target: Tensor) -> Tensor:
     """Damped Newton steps on the concave likelihood, from the normal approximation."""
     gaps = 0.5 / target - 0.5 / target[..., -1:]
     for _ in range(_MAX_STEPS):
-        squares = Contour(gaps.movedim(-1, 0), torch.float64).squares().movedim(0, -1)
+        squares = Contour(gaps, torch.float64).squares()
         step = _solve(square_covariances(gaps)[0], squares - target, squares)
         decrement = (step * (squares - target)).sum(-1, keepdim=True).abs().sqrt()
         # The solution's gaps fall to zero as the targets rise, so none is negative.

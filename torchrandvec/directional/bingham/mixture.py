@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core.backend.derivatives import attach_pullbacks
 from ...core.backend.device import needs_grad
 from ...core.linalg.kept_eigh import KeptEigh
-from ...core.linalg.unit_vectors import form_dtype, outer_columns, takes_outer_products
+from ...core.linalg.unit_vectors import form_dtype, takes_outer_products
 from .spectrum import Spectrum, second_moment
 
 
@@ -32,8 +32,9 @@ class Components:
 
     def scores(self, rows: Tensor) -> Tensor:
         """The log densities, of shape `(n, k)`."""
-        dtype = form_dtype(self._shifted, rows)
-        products = outer_columns(rows.to(dtype=dtype)).flatten(1)
+        dtype, size = form_dtype(self._shifted, rows), self._shifted.shape[-1]
+        columns = rows.to(dtype=dtype).permute(1, 2, 0).contiguous()
+        products = (columns.permute(1, 0, 2) * columns).view(size * size, -1)
         entries = self._shifted.flatten(1).to(dtype=dtype)
         scores = torch.addmm(self._peak.to(dtype=dtype), products.t(), entries.t())
         saved = products, *self._moment
@@ -43,4 +44,5 @@ class Components:
 
 def _pull(grad: Tensor, matrix: Tensor, products: Tensor, *moment: Tensor) -> Tensor:
     observed, totals = torch.mm(products, grad).t().view_as(matrix), grad.sum(0).view(-1, 1, 1)
-    return observed.addcmul(second_moment(matrix, *moment), totals, value=-1)
+    expected = second_moment(matrix, *moment).to(dtype=grad.dtype)
+    return torch.addcmul(observed, expected, totals, value=-1)

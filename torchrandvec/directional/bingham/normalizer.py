@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...core.backend.tables import Table, constant
 from ...core.cpu.blocks import map_rows
+from ...core.cpu.root_sums import few_root_sums
 
 MOST_NODES = 32
 FIXED_UP_TO = 8  # up to this dimension one parabola serves all gaps
@@ -27,8 +28,7 @@ def bingham_log_normalizer(eigenvalues: Tensor) -> Tensor:
 
     def compute(values: Tensor) -> Tensor:
         top = values.detach().amax(-1)
-        gaps = (top[..., None] - values).movedim(-1, 0)
-        return top + Contour(gaps, eigenvalues.dtype).log_normalizer()
+        return top + Contour(top[..., None] - values, eigenvalues.dtype).log_normalizer()
 
     values, dim = eigenvalues.double(), eigenvalues.shape[-1]
     if values.dim() == 1:
@@ -36,6 +36,15 @@ def bingham_log_normalizer(eigenvalues: Tensor) -> Tensor:
     rows = values.reshape(-1, dim)
     result = map_rows(compute, rows, rows=rows.shape[0], row_elements=dim * MOST_NODES)
     return result.view(values.shape[:-1]).to(eigenvalues.dtype)
+
+
+def integrate(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, Tensor]:
+    """`log_normalizer` and `squares` of the `Contour` with these arguments."""
+    dim = gaps.shape[-1]
+    if dim <= FIXED_UP_TO and (found := few_root_sums(gaps, *_COMPLEX_NODES[accuracy][dim])):
+        return found
+    contour = Contour(gaps, accuracy)
+    return contour.log_normalizer(), contour.squares()
 
 
 def saddle_point(gaps: Tensor, axis: int) -> Tensor:
@@ -57,38 +66,39 @@ class Contour:
     """The quadrature of the integral.
 
     A moment is an average of powers of `r_j = 1/(z + l_j)` under the nodes' complex weights.
-    Complex numbers are kept as two real tensors, which is faster and compiles.
+    Complex numbers are kept as two real tensors, which is faster and compiles. The batch is kept
+    innermost, where a CPU vectorises.
 
     Args:
-        gaps: float64, of shape `(d, ...)`, with a zero among them.
+        gaps: float64, of shape `(..., d)`, with a zero among them.
         accuracy: the dtype whose rounding error the quadrature should reach.
     """
 
     def __init__(self, gaps: Tensor, accuracy: torch.dtype) -> None:
-        gaps = gaps.contiguous()
+        gaps = gaps.permute(-1, *range(gaps.dim() - 1)).contiguous()
         real, self._imag, log_weight, phase = contour_nodes(gaps, accuracy)
         self._shifted = gaps.unsqueeze(1) + real
         self._squared = torch.addcmul(self._imag * self._imag, self._shifted, self._shifted)
         size = torch.sub(log_weight, self._squared.log().sum(0), alpha=0.25)
         phase = torch.sub(phase, torch.atan2(self._imag, self._shifted).sum(0), alpha=0.5)
-        self._log_scale: Tensor | float = 0.0
+        self._log_scale = constant(_log_factor(gaps.shape[0]), gaps)
         if accuracy == torch.float64 or gaps.shape[0] > FIXED_UP_TO:  # else no term can underflow
-            self._log_scale = size[0].detach()
-            size = size - self._log_scale
+            first = size[0].detach()
+            size, self._log_scale = size - first, self._log_scale + first
         size = size.exp()
         self._weights = size * phase.cos(), size * phase.sin()
         self._total = self._weights[0].sum(0)
 
     def log_normalizer(self) -> Tensor:
         """The log normaliser of `exp(-sum l_j x_j^2)`."""
-        factor = math.log(2) + self._shifted.shape[0] / 2 * math.log(math.pi)
-        return self._total.log() + (self._log_scale + factor)
+        return self._total.log() + self._log_scale
 
     def squares(self) -> Tensor:
-        """The mean of each `x_j^2`, of shape `(d, ...)`."""
+        """The mean of each `x_j^2`, of shape `(..., d)`."""
         real, imag = self._weights
         products = torch.addcmul(imag * self._imag, real, self._shifted)
-        return (products / self._squared).sum(1) / (self._total + self._total)
+        squares = (products / self._squared).sum(1) / (self._total + self._total)
+        return squares.permute(*range(1, squares.dim()), 0)
 
     def square_products(self) -> Tensor:
         """The mean of `x_i^2 x_j^2` for `i != j`, of shape `(..., d, d)`.
@@ -126,6 +136,22 @@ _PARABOLAS = {torch.float32: parabola(10, 5, 0.2), torch.float64: parabola(20, 5
 _HYPERBOLAS = {
     torch.float32: _hyperbola(16, 1.986, 3.024, 3.797, 0.177),
     torch.float64: _hyperbola(MOST_NODES, 2.117, 2.83, 4.319, 0.107),
+}
+
+
+def _log_factor(dim: int) -> float:
+    """The logarithm of `2 pi^(d/2)`."""
+    return math.log(2) + dim / 2 * math.log(math.pi)
+
+
+def _as_complex(table: Table, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    real, imag, log_weight, phase = table.array()
+    return real + 1j * imag, np.exp(log_weight + _log_factor(dim) + 1j * phase)
+
+
+_COMPLEX_NODES = {
+    accuracy: [_as_complex(table, dim) for dim in range(FIXED_UP_TO + 1)]
+    for accuracy, table in _PARABOLAS.items()
 }
 
 

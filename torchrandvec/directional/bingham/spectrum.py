@@ -13,7 +13,7 @@ from ...core.backend.device import needs_grad
 from ...core.backend.tables import kept_per_size
 from ...core.linalg.kept_eigh import KeptEigh
 from ...core.linalg.kept_eigh import symmetric_eigh as eigh
-from .normalizer import Contour
+from .normalizer import Contour, integrate
 
 
 class Spectrum:
@@ -31,7 +31,7 @@ class Spectrum:
     def __init__(self, matrix: Tensor, kept: KeptEigh | None = None) -> None:
         self._accuracy = matrix.dtype
         self._matrix = matrix.double()
-        values, self.axes = kept.of(matrix) if kept else eigh(self._matrix.detach())
+        values, self.axes = kept.of(matrix, self._matrix) if kept else eigh(self._matrix.detach())
         self._top = values[..., -1:]
         self.gaps = self._top - values
 
@@ -43,7 +43,7 @@ class Spectrum:
     def log_normalizer(self) -> Tensor:
         """That of `shifted()`. Its gradient is the second moment."""
         if not needs_grad(self._matrix):
-            return Contour(self.gaps.movedim(-1, 0), self._accuracy).log_normalizer()
+            return Contour(self.gaps, self._accuracy).log_normalizer()
         return self._log_normalizer(*self.integrate())
 
     def second_moment(self) -> Tensor:
@@ -69,8 +69,7 @@ class Spectrum:
         )
 
     def integrate(self) -> tuple[Tensor, Tensor]:
-        contour = Contour(self.gaps.movedim(-1, 0), self._accuracy)
-        return contour.log_normalizer(), contour.squares().movedim(0, -1)
+        return integrate(self.gaps, self._accuracy)
 
     def _log_normalizer(self, value: Tensor, squares: Tensor) -> Tensor:
         saved = self.axes, self.gaps, squares
@@ -93,8 +92,8 @@ def square_covariances(gaps: Tensor) -> tuple[Tensor, Tensor]:
     The last gap is zero. Its coordinate is nearly 1 under a tight law, so its row would cancel;
     it follows from the others, since the squares sum to 1.
     """
-    contour = Contour(gaps.movedim(-1, 0), torch.float64)
-    squares, products = contour.squares().movedim(0, -1), contour.square_products()
+    contour = Contour(gaps, torch.float64)
+    squares, products = contour.squares(), contour.square_products()
     fourth = products + 2 * torch.diag_embed(linalg.diagonal(products))
     rest = (fourth - squares[..., :, None] * squares[..., None, :])[..., :-1, :-1]
     rest = torch.cat([rest, -rest.sum(-1, keepdim=True)], -1)
