@@ -148,8 +148,8 @@ class PoissonProcess(Distribution):
         candidates = 0 if self._bound is None else self._safe_length()
         return self._parameter_shape.numel() * max(candidates, self.event_shape[0])
 
-    @property
-    def _numbers_per_density(self) -> int:
+    def _numbers_to_score(self, outer: Size, value: Tensor) -> int:
+        """No product does it, and counting the candidates of a draw would wait for a device."""
         return self._parameter_shape.numel() * self.event_shape[0]
 
     def _safe_length(self) -> int:

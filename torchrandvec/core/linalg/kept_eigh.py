@@ -29,25 +29,25 @@ class KeptEigh:
 
     def of(self, matrix: Tensor, wide: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """`wide` is `matrix.double()`, if the caller has it and will not write to it."""
-        wide = matrix.double() if wide is None else wide
+        if is_traced():  # a trace would hold a kept result as a constant
+            return symmetric_eigh(matrix.detach().double())
+        values = without_graph(matrix if wide is None else wide)
         state: Tensor | int
         if on_host(matrix):
-            state = wide = without_graph(wide).clone() if wide is matrix else without_graph(wide)
-        elif is_traced():  # a trace would hold a kept result as a constant
-            return symmetric_eigh(wide.detach())
+            state = values = values.to(dtype=torch.float64, copy=wide is None or wide is matrix)
         else:
-            state, wide = 0 if matrix.is_inference() else matrix._version, wide.detach()
+            state = 0 if matrix.is_inference() else matrix._version
         if self._kept is None or not _same(self._kept[0], state):
-            self._kept = state, _for_any_mode(wide)
+            self._kept = state, _for_any_mode(values)
         return self._kept[1]
 
 
 def _for_any_mode(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """A backward pass may later need what was decomposed in inference mode."""
     if not torch.is_inference_mode_enabled():
-        return symmetric_eigh(matrix)
+        return symmetric_eigh(matrix.double())
     with torch.inference_mode(False):
-        return symmetric_eigh(matrix)
+        return symmetric_eigh(matrix.double())
 
 
 def _same(old: Tensor | int, new: Tensor | int) -> bool:
