@@ -184,6 +184,28 @@ def test_a_path_that_moves_at_a_repeated_time_of_one_component_is_refused(cls, p
             law.log_prob(x)
 
 
+def test_a_far_end_does_not_loosen_the_ties_of_the_other_bridges():
+    times, ends = torch.tensor([1.0, 2, 2, 3]).repeat(SETS, 1), torch.ones(SETS)
+    ends[7] = 1e6  # beside which a jump of 0.7 is rounding
+    support = rv.BrownianBridge(times, 0, ends, interval=(0, 4)).support
+    valid = support.check(torch.tensor([0.1, 0.2, 0.9, 0.5]).repeat(ROWS, 1, 1))
+    assert torch.equal(valid, (torch.arange(SETS) == 7).expand(ROWS, -1))
+
+
+@paths
+@pytest.mark.parametrize("far", [10.0, 1e4])
+def test_far_means_do_not_spoil_a_nearly_singular_process(far, path, dtype):
+    def law(mean):
+        times = torch.linspace(0, 1, 40, dtype=dtype)
+        return rv.GaussianProcess(rv.kernels.SquaredExponential(), mean)(times)
+
+    means = torch.tensor([0, far, far, far], dtype=dtype)
+    x = law(means[0]).sample((600,), generator=seeded())
+    with path():
+        scores = law(means).log_prob(x[:, None])
+    assert_close(scores[:, 0], law(means[0]).log_prob(x))
+
+
 def test_checking_event_times_under_many_durations_reads_each_path_once():
     law = rv.PoissonProcess(1.0, torch.linspace(5, 6, 256), max_events=64)
     x = rv.PoissonProcess(1.0, 5.0, max_events=64).sample((1024, 1), generator=seeded())

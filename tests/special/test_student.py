@@ -119,3 +119,9 @@ def test_a_df_for_each_point_takes_bounded_memory():
     with pyro.validation_enabled(False):
         meter = measure(lambda: rv.special.student_t_icdf(p, df + 1), warm_up=False)
     assert meter.peak < 4 * p.nbytes + (32 << 20)  # all their terms at once would take 160 MB
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_quantile_traced_without_gradients_has_none_rather_than_a_part():
+    traced = torch.jit.trace(lambda df: rv.special.student_t_icdf(0.9, df), torch.tensor(3.0))
+    assert not traced(torch.tensor(3.0, requires_grad=True)).requires_grad

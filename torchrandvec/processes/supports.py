@@ -127,11 +127,9 @@ class Pinned(Constraint):
         # The ends are compared apart, so that a batch of them does not copy every path.
         steps, tied, size = value.diff().abs(), still[..., 1:count], value.abs().amax(-1)
         if linalg.crossed(size.shape, still.shape[:-1]):
-            # Many paths on many grids: a product counts the ties that move by more than rounding.
-            places = pad(torch.cat([end.flatten() for _, end in self._ends()]), (1, 0))
-            moved = steps > tolerance * size.maximum(places.abs().amax())[..., None]
-            broken = linalg.inner(moved.float(), tied.float())
-            miss = torch.where(broken > 0, torch.inf, 0.0)
+            # Many paths on many grids: products give the mean move of the ties that are broken.
+            moved, tied = (steps > tolerance * size[..., None]).double(), tied.double()
+            miss = linalg.inner(steps * moved, tied) / linalg.inner(moved, tied).clamp_min(1)
         else:
             miss = pad(steps * tied, (1, 0)).amax(-1)
         for place, end in self._ends():

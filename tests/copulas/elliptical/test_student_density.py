@@ -1,6 +1,8 @@
 """The t copula's density for batches of `df`, and both copulas under many sets of parameters."""
 
 import contextlib
+import functools
+import io
 import math
 
 import mpmath
@@ -162,3 +164,46 @@ def test_a_law_in_use_follows_its_df_like_a_new_one(first_call, change, dtype):
         assert_close(
             step(used, shape), step(rv.TCopula(df, scale_tril=tril), shape), rtol=0, atol=0
         )
+
+
+class Pair(torch.nn.Module):
+    """A t copula whose correlation alone is learned."""
+
+    def __init__(self):
+        super().__init__()
+        self.rho = torch.nn.Parameter(torch.tensor(0.5, dtype=torch.float64))
+
+    def forward(self, u, rho=None):
+        rho = self.rho if rho is None else rho
+        tril = torch.stack([rho * 0 + 1, rho * 0, rho, (1 - rho * rho).sqrt()]).view(2, 2)
+        return rv.TCopula(3.0, scale_tril=tril, validate_args=False).log_prob(u).sum()
+
+
+def derivative_in_rho(u, order):
+    def log_density(rho):
+        return oracles.elliptical_log_density(u.tolist(), [[1, rho], [rho, 1]], 3)
+
+    with mpmath.workdps(40):
+        return torch.tensor(float(mpmath.diff(log_density, 0.5, order, h=1e-8)), dtype=u.dtype)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("tool", ["trace without gradients", "saved trace", "export"])
+def test_a_recorded_density_keeps_its_slope_in_the_correlations(tool):
+    model, u = Pair(), torch.tensor([0.2, 0.9], dtype=torch.float64)
+    if tool == "export":
+        if torch.__version__ < "2.13":
+            pytest.skip("older releases of torch cannot export a distribution")
+        model = torch.export.export(model, (u,)).module()
+    elif tool == "saved trace":
+        model = torch.jit.load(io.BytesIO(torch.jit.trace(model, u).save_to_buffer()))
+    else:
+        with torch.no_grad():
+            model = torch.jit.trace(model, u)
+    assert_close(torch.autograd.grad(model(u), model.rho)[0], derivative_in_rho(u, 1))
+
+
+def test_forward_mode_twice_in_the_correlations():
+    u, jacfwd = torch.tensor([0.2, 0.9], dtype=torch.float64), torch.func.jacfwd
+    score = functools.partial(Pair(), u)
+    assert_close(jacfwd(jacfwd(score))(u.new_tensor(0.5)), derivative_in_rho(u, 2))

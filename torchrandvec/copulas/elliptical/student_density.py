@@ -5,6 +5,7 @@ and so is that of their quadratic form, at the largest `s` of the row. Small `df
 huge, but the density needs only their differences and `df s`, which is the depth of a tail.
 
 A graph of that sum would double the operations of a small step, so its derivatives are attached.
+The form's term alone stays in the graph, which any tool can then differentiate in the correlations.
 """
 
 import functools
@@ -123,26 +124,23 @@ def _log_density(
     ratios, fall = quantile_at(level, df, law)
     total, deepest = linalg.row_sums(level.depth, True), level.depth.amax(-1, True)
     shares = ((level.depth - deepest).to(dtype=dtype) / law.df).exp_()
-    forms, least = form(ratios * shares).unsqueeze(-1), fall.amin(-1, True)
-    singles, joint = _rests(ratios.detach(), forms.detach(), fall, least)
+    joint = (form(ratios * shares).unsqueeze(-1) + fall.amin(-1, True)).log1p()
+    singles = _rests(ratios.detach(), fall)
     log_constant, *steepness = _log_constant(law, count, needs_grad(df))
     # (df + 1) (sum(s) + singles / 2) - (df + count) (max(s) + joint / 2), with `s` constant.
     others = (total - deepest).to(dtype=dtype)
     below = torch.addcmul(total, count.number, deepest, value=-1).to(dtype=dtype)
-    own, shared = law.df + constant(1, df), law.df + count.number
-    rests = torch.addcmul(own * singles, shared, joint, value=-1)
-    value = torch.addcdiv(others, below, law.df).add(rests, alpha=0.5) + log_constant
-    slope = [_by_df(law.df, others, singles, joint, *steepness)] if steepness else []
-    inputs = (ratios, _pull_ratios), (forms, _pull_forms), (df, _pull_df)
-    saved = fall, least, *count, others, *slope
+    value = torch.addcdiv(others + log_constant, below, law.df)
+    value = torch.addcmul(value, law.df + constant(1, df), singles, value=0.5)
+    slope = [_by_df(law.df, others, singles, *steepness)] if steepness else []
+    inputs, saved = ((ratios, _pull_ratios), (df, _pull_df)), (fall, *count, others, *slope)
     value = attach_pullbacks(value, *inputs, saved=saved, fresh=True)
-    return value.squeeze(-1) - half_log_det
+    return torch.addcmul(value, df + count.number, joint, value=-0.5).squeeze(-1) - half_log_det
 
 
-def _rests(ratios: Tensor, forms: Tensor, fall: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """The sum of the coordinates' rests, and the rest of their form."""
-    singles = linalg.row_sums(torch.addcmul(fall, ratios, ratios).log1p(), True)
-    return singles, (forms + least).log1p()
+def _rests(ratios: Tensor, fall: Tensor) -> Tensor:
+    """The sum of the coordinates' rests."""
+    return linalg.row_sums(torch.addcmul(fall, ratios, ratios).log1p(), True)
 
 
 def _log_constant(law: Expansion, count: _Count, slope: bool) -> tuple[Tensor, ...]:
@@ -156,28 +154,19 @@ def _log_constant(law: Expansion, count: _Count, slope: bool) -> tuple[Tensor, .
     return value, torch.addcmul(steps, count.even, *by_log_df)
 
 
-def _by_df(df: Tensor, others: Tensor, singles: Tensor, joint: Tensor, steepness: Tensor) -> Tensor:
-    """The derivative in `df` with the ratios held. `others / df` is a sum of the constants `s`."""
-    by_rests = (others / df.detach()).add(singles - joint, alpha=0.5)
-    return torch.addcdiv(by_rests, steepness, df, value=-1)
+def _by_df(df: Tensor, others: Tensor, singles: Tensor, steepness: Tensor) -> Tensor:
+    """The attached slope in `df`, with the ratios held. `others / df` is a sum of constants `s`."""
+    return torch.addcdiv((others / df.detach()).add(singles, alpha=0.5), steepness, df, value=-1)
 
 
-def _pull_ratios(
-    grad: Tensor, ratios: Tensor, forms: Tensor, df: Tensor, fall: Tensor, *_: Tensor
-) -> Tensor:
-    one, shape = constant(1, df), (*ratios.shape[:-1], 1)
-    weights = (grad if grad.shape == shape else grad.sum_to_size(shape)) * (df + one)
-    return ratios / (torch.addcmul(fall, ratios, ratios) + one) * weights
+def _pull_ratios(grad: Tensor, ratios: Tensor, df: Tensor, fall: Tensor, *_: Tensor) -> Tensor:
+    one = constant(1, df)
+    return ratios / (torch.addcmul(fall, ratios, ratios) + one) * (grad * (df + one))
 
 
-def _pull_forms(grad: Tensor, ratios: Tensor, forms: Tensor, df: Tensor, *saved: Tensor) -> Tensor:
-    _, least, number, *_ = saved
-    return grad * (df + number) / constant(-2, df).sub(forms + least, alpha=2)
-
-
-def _pull_df(grad: Tensor, ratios: Tensor, forms: Tensor, df: Tensor, *saved: Tensor) -> Tensor:
-    fall, least, number, even, rises, others, *kept = saved
-    if kept and not needs_grad(ratios, forms, df):
+def _pull_df(grad: Tensor, ratios: Tensor, df: Tensor, *saved: Tensor) -> Tensor:
+    fall, number, even, rises, others, *kept = saved
+    if kept and not needs_grad(ratios, df):
         return grad * kept[0]
     _, steepness = _log_constant(Expansion(df), _Count(number, even, rises), True)
-    return grad * _by_df(df, others, *_rests(ratios, forms, fall, least), steepness)
+    return grad * _by_df(df, others, _rests(ratios, fall), steepness)

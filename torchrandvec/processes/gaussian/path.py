@@ -11,8 +11,8 @@ from ...core import linalg
 from ...core.backend.deferred import Deferred
 from ...core.backend.device import known_true
 from ...core.distribution import Distribution, Parameter, comparable, register_divergence
-from ...core.linalg import distances
 from ...core.linalg.block_scores import score_in_blocks
+from ...core.linalg.distances import distance_terms
 from ...core.parameters import TensorLike
 from ...core.validation import require, require_shape, validating
 from ...vector.normal import MultivariateNormal
@@ -165,11 +165,13 @@ class GaussianPath(Distribution):
 
 
 def _under_one_factor(value: Tensor, loc: Tensor, tril: Tensor) -> tuple[Tensor, Tensor]:
-    """`-2 log_prob` as a product, for which each path and each mean is whitened once."""
-    centre = distances.centre_of(loc, linalg.diagonal(tril).pow(-2))
-    paths, means = (whiten(tril.reshape(tril.shape[-2:]), each - centre) for each in (value, loc))
+    """`-2 log_prob` as a product, for which each path and each mean is whitened once.
+
+    They are not centred: a nearly singular factor would magnify a centre that is not smooth.
+    """
+    paths, means = (whiten(tril.reshape(tril.shape[-2:]), each) for each in (value, loc))
     offset = 2 * linalg.half_log_det(tril)[..., None] + value.shape[-1] * _LOG_TWO_PI
-    return distances.distance_terms(paths, means, offset)
+    return distance_terms(paths, means, offset)
 
 
 def _dense(

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...core.backend.derivatives import attach_slopes
 from ...core.backend.device import at_most, known_true, needs_grad
 from ...core.calls import public_call
 from ...core.cpu.long_axis import longest_innermost, map_long_axis
@@ -132,8 +133,13 @@ class StudentT:
 
 
 def _damped(level: Level, df: Tensor, law: Expansion) -> Tensor:
-    """The quantile over `exp(depth / df)`, which is held constant."""
-    return formulas.quantile_at(level, df, law).ratio * df.sqrt()
+    """The quantile over `exp(depth / df)`, which is held constant.
+
+    A plain product would leave a part of the slope in `df` to a program that drops attached ones.
+    """
+    ratio = formulas.quantile_at(level, df, law).ratio
+    slopes = (ratio, lambda x, ratio, df: df.sqrt()), (df, lambda x, ratio, df: x / (df + df))
+    return attach_slopes(ratio.detach() / law.unit, *slopes)
 
 
 def _unscaled(level: Level, df: Tensor) -> Tensor:
