@@ -9,6 +9,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torchrandvec as rv
+from benchmarks.accuracy.directional import exact_two_level
 from benchmarks.costs import Meter
 from tests.directional.support import direction, double
 from tests.support.cases import covariance, seeded
@@ -187,6 +188,34 @@ def test_bingham_components_on_fixed_rows_score_as_pair_by_pair(path, concentrat
     tolerance = 2e-5 if dtype == torch.float32 else 1e-9
     assert_close(scores.double(), expected, rtol=0, atol=tolerance)
     assert (slope - exact).abs().max() <= tolerance * exact.abs().max()
+
+
+@paths
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dim", [2, 3, 5, 8])
+def test_bingham_components_with_two_eigenvalues_against_mpmath(dim, path, dtype):
+    gaps = [0.0, 2.0**-10, 0.5, 3, 20, 2.0**10, 2.0**20, 2.0**40] * 2
+    matrix = (-torch.tensor(gaps, dtype=dtype)[:, None] * (torch.arange(dim) > 0)).diag_embed()
+    before, x = matrix.clone(), torch.eye(dim, dtype=dtype)[0].expand(200, 1, dim)
+    with path():
+        scores = rv.Bingham(matrix.requires_grad_()).log_prob(x)
+        (slope,) = torch.autograd.grad(scores[0].sum(), matrix)
+    exact = double([[float(each) for each in exact_two_level(dim, dim - 1, g)[:2]] for g in gaps])
+    tolerance = 1e-6 if dtype == torch.float32 else 1e-12
+    assert_close(scores[0].double(), -exact[:, 0], rtol=tolerance, atol=tolerance)
+    assert_close(slope[:, 1, 1].double() * (dim - 1), exact[:, 1], rtol=tolerance, atol=0)
+    assert torch.equal(matrix, before)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("entry", [-1e30, -1e100, torch.nan])
+def test_an_extreme_bingham_component_leaves_the_others_alone(entry):
+    matrix, x = bingham_components(10, torch.float64)
+    spoiled = matrix.detach().clone()
+    spoiled[3] = double([0, entry, entry, entry]).diag()
+    scores = rv.Bingham(spoiled.requires_grad_(), validate_args=False).log_prob(x)
+    assert_close(scores[:, 4:], rv.Bingham(matrix).log_prob(x)[:, 4:])
+    assert_close(scores[:, 3], entry * x[:, 0, 1:].square().sum(-1), equal_nan=True)
 
 
 def test_rows_of_a_rounded_norm_have_one_slope_with_or_without_their_own_gradient():

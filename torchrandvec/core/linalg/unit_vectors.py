@@ -122,8 +122,13 @@ def form_dtype(matrix: Tensor, vectors: Tensor) -> torch.dtype:
     """What serves the forms of `forms_below`. In float32 they err by a rounding of the trace."""
     if vectors.dtype != torch.float32 or not on_host(vectors):
         return torch.float64
-    mild = without_graph(matrix).min().item() >= -_MILD_TRACE / matrix.shape[-1]
+    mild = is_mild(without_graph(matrix).min().item(), matrix.shape[-1])
     return torch.float32 if mild else torch.float64
+
+
+def is_mild(least_entry: float, size: int) -> bool:
+    """Whether float32 serves the forms of a matrix with no positive part."""
+    return least_entry >= -_MILD_TRACE / size
 
 
 def whitened_squares(tril: Tensor, vectors: Tensor) -> Tensor:

@@ -4,14 +4,18 @@ Beside that product, the cost is the number of small operations. So no graph is 
 gradient is that of an exponential family: the rows' weighted `x x'`, less the laws' own.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
 from ...core.backend.derivatives import attach_pullbacks
 from ...core.backend.device import needs_grad
+from ...core.cpu.few_binghams import few_binghams
 from ...core.linalg.kept_eigh import KeptEigh
 from ...core.linalg.unit_vectors import form_dtype, takes_outer_products
-from .spectrum import Spectrum, second_moment
+from .normalizer import COMPLEX_NODES
+from .spectrum import Spectrum, from_eigenbasis
 
 
 def is_mixture(matrix: Tensor, value: Tensor) -> bool:
@@ -25,24 +29,32 @@ class Components:
     """What the scores need of the laws, whatever the rows."""
 
     def __init__(self, matrix: Tensor, kept: KeptEigh) -> None:
-        spectrum = Spectrum(matrix.detach(), kept)
-        self._matrix, self._shifted = matrix, spectrum.shifted()
-        log_normalizer, squares = spectrum.integrate()
-        self._peak, self._moment = -log_normalizer, (spectrum.axes, spectrum.gaps, squares)
+        self._matrix, self._kept = matrix, kept
+        nodes = COMPLEX_NODES.get((matrix.dtype, matrix.shape[-1]))
+        terms = nodes and few_binghams(matrix, *nodes)
+        self._entries, self._peak, self._moment = terms or _terms(matrix.detach(), kept)
 
     def scores(self, rows: Tensor) -> Tensor:
         """The log densities, of shape `(n, k)`."""
-        dtype, size = form_dtype(self._shifted, rows), self._shifted.shape[-1]
-        columns = rows.to(dtype=dtype).permute(1, 2, 0).contiguous()
-        products = (columns.permute(1, 0, 2) * columns).view(size * size, -1)
-        entries = self._shifted.flatten(1).to(dtype=dtype)
-        scores = torch.addmm(self._peak.to(dtype=dtype), products.t(), entries.t())
-        saved = products, *self._moment
-        scores = attach_pullbacks(scores, (self._matrix, _pull), saved=saved, fresh=True)
+        columns = rows.to(dtype=self._entries.dtype).permute(1, 2, 0).contiguous()
+        products = (columns.permute(1, 0, 2) * columns).flatten(0, 1)
+        scores = torch.addmm(self._peak, products.t(), self._entries.t())
+        pull, saved = functools.partial(_pull, self._kept), (products, self._moment)
+        scores = attach_pullbacks(scores, (self._matrix, pull), saved=saved, fresh=True)
         return scores.to(dtype=rows.dtype)
 
 
-def _pull(grad: Tensor, matrix: Tensor, products: Tensor, *moment: Tensor) -> Tensor:
+def _terms(matrix: Tensor, kept: KeptEigh) -> tuple[Tensor, ...]:
+    """The results of `few_binghams`, for any laws."""
+    spectrum = Spectrum(matrix, kept)
+    shifted, (log_normalizer, squares) = spectrum.shifted(), spectrum.integrate()
+    terms = shifted.flatten(1), -log_normalizer, from_eigenbasis(spectrum.axes, squares)
+    dtype = form_dtype(shifted, matrix)
+    return tuple(each.to(dtype=dtype) for each in terms)
+
+
+def _pull(kept: KeptEigh, grad: Tensor, matrix: Tensor, products: Tensor, moment: Tensor) -> Tensor:
+    if needs_grad(matrix):  # a second derivative may follow
+        moment = Spectrum(matrix, kept).second_moment()
     observed, totals = torch.mm(products, grad).t().view_as(matrix), grad.sum(0).view(-1, 1, 1)
-    expected = second_moment(matrix, *moment).to(dtype=grad.dtype)
-    return torch.addcmul(observed, expected, totals, value=-1)
+    return torch.addcmul(observed, moment, totals, value=-1)

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ...core.backend.tables import Table, constant
 from ...core.cpu.blocks import map_rows
-from ...core.cpu.root_sums import few_root_sums
 
 MOST_NODES = 32
 FIXED_UP_TO = 8  # up to this dimension one parabola serves all gaps
@@ -36,15 +35,6 @@ def bingham_log_normalizer(eigenvalues: Tensor) -> Tensor:
     rows = values.reshape(-1, dim)
     result = map_rows(compute, rows, rows=rows.shape[0], row_elements=dim * MOST_NODES)
     return result.view(values.shape[:-1]).to(eigenvalues.dtype)
-
-
-def integrate(gaps: Tensor, accuracy: torch.dtype) -> tuple[Tensor, Tensor]:
-    """`log_normalizer` and `squares` of the `Contour` with these arguments."""
-    dim = gaps.shape[-1]
-    if dim <= FIXED_UP_TO and (found := few_root_sums(gaps, *_COMPLEX_NODES[accuracy][dim])):
-        return found
-    contour = Contour(gaps, accuracy)
-    return contour.log_normalizer(), contour.squares()
 
 
 def saddle_point(gaps: Tensor, axis: int) -> Tensor:
@@ -149,9 +139,11 @@ def _as_complex(table: Table, dim: int) -> tuple[np.ndarray, np.ndarray]:
     return real + 1j * imag, np.exp(log_weight + _log_factor(dim) + 1j * phase)
 
 
-_COMPLEX_NODES = {
-    accuracy: [_as_complex(table, dim) for dim in range(FIXED_UP_TO + 1)]
+# For each accuracy and each dimension that the parabolas serve, their nodes and whole weights.
+COMPLEX_NODES = {
+    (accuracy, dim): _as_complex(table, dim)
     for accuracy, table in _PARABOLAS.items()
+    for dim in range(1, FIXED_UP_TO + 1)
 }
 
 

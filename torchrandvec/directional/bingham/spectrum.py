@@ -13,7 +13,7 @@ from ...core.backend.device import needs_grad
 from ...core.backend.tables import kept_per_size
 from ...core.linalg.kept_eigh import KeptEigh
 from ...core.linalg.kept_eigh import symmetric_eigh as eigh
-from .normalizer import Contour, integrate
+from .normalizer import Contour
 
 
 class Spectrum:
@@ -69,7 +69,8 @@ class Spectrum:
         )
 
     def integrate(self) -> tuple[Tensor, Tensor]:
-        return integrate(self.gaps, self._accuracy)
+        contour = Contour(self.gaps, self._accuracy)
+        return contour.log_normalizer(), contour.squares()
 
     def _log_normalizer(self, value: Tensor, squares: Tensor) -> Tensor:
         saved = self.axes, self.gaps, squares
