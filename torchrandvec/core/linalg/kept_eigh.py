@@ -1,9 +1,11 @@
 """One eigendecomposition for all the calls on a distribution."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
-from ..backend.device import is_traced, on_host, without_graph
+from ..backend.device import is_traced, on_host
 from ..validation import surely_finite
 from .solvers import eigh
 
@@ -27,27 +29,20 @@ class KeptEigh:
     def __init__(self) -> None:
         self._kept: tuple[Tensor | int, tuple[Tensor, Tensor]] | None = None
 
-    def of(self, matrix: Tensor, wide: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`wide` is `matrix.double()`, if the caller has it and will not write to it."""
+    def of(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        kept, matrix = self._kept, matrix.detach()
         if is_traced():  # a trace would hold a kept result as a constant
-            return symmetric_eigh(matrix.detach().double())
-        values = without_graph(matrix if wide is None else wide)
+            return symmetric_eigh(matrix.double())
         state: Tensor | int
         if on_host(matrix):
-            state = values = values.to(dtype=torch.float64, copy=wide is None or wide is matrix)
+            state = matrix = matrix.to(dtype=torch.float64, copy=True)
         else:
             state = 0 if matrix.is_inference() else matrix._version
-        if self._kept is None or not _same(self._kept[0], state):
-            self._kept = state, _for_any_mode(values)
-        return self._kept[1]
-
-
-def _for_any_mode(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A backward pass may later need what was decomposed in inference mode."""
-    if not torch.is_inference_mode_enabled():
-        return symmetric_eigh(matrix.double())
-    with torch.inference_mode(False):
-        return symmetric_eigh(matrix.double())
+        if kept is None or not _same(kept[0], state):
+            inferring = torch.is_inference_mode_enabled()  # a later backward may need the result
+            with torch.inference_mode(False) if inferring else nullcontext():
+                kept = self._kept = state, symmetric_eigh(matrix.double())
+        return kept[1]
 
 
 def _same(old: Tensor | int, new: Tensor | int) -> bool:

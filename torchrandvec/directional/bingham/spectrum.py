@@ -31,7 +31,7 @@ class Spectrum:
     def __init__(self, matrix: Tensor, kept: KeptEigh | None = None) -> None:
         self._accuracy = matrix.dtype
         self._matrix = matrix.double()
-        values, self.axes = kept.of(matrix, self._matrix) if kept else eigh(self._matrix.detach())
+        values, self.axes = kept.of(matrix) if kept else eigh(self._matrix.detach())
         self._top = values[..., -1:]
         self.gaps = self._top - values
 
